@@ -1,0 +1,199 @@
+//! The local back end: every operation is a range check and one instruction or copy.
+
+use std::io;
+use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering, Ordering::SeqCst};
+use std::time::Duration;
+
+use nix::libc;
+
+use crate::segment::Backing;
+use crate::{Fault, Host, LINE, Memory, WORD};
+
+/// A window on a mapped [`Segment`](crate::Segment). Clones are cheap and keep the mapping alive.
+#[derive(Clone)]
+pub struct Mapped {
+    base: *mut u8,
+    size: u64,
+    backing: Arc<Backing>,
+}
+
+// SAFETY: `base` points into `backing`, which any process may access at any time anyway.
+unsafe impl Send for Mapped {}
+// SAFETY: as above. Words are atomic, and protocols order the accesses to byte ranges.
+unsafe impl Sync for Mapped {}
+
+impl Mapped {
+    pub(crate) fn whole(backing: Arc<Backing>) -> Self {
+        let (base, size) = backing.bounds();
+        Self { base, size: size as u64 / WORD * WORD, backing }
+    }
+
+    /// A smaller window of whole words, whose offsets count from `at`, a multiple of [`LINE`].
+    pub fn window(&self, at: u64, size: u64) -> Result<Self, Fault> {
+        if !at.is_multiple_of(LINE) || !size.is_multiple_of(WORD) {
+            return Err(Fault::OutOfRange);
+        }
+        Ok(Self { base: self.range(at, size)?, size, backing: self.backing.clone() })
+    }
+
+    /// Lends a range in place.
+    ///
+    /// # Safety
+    /// The protocol must keep every process from writing the range while the slice lives.
+    #[inline]
+    pub unsafe fn lend(&self, at: u64, len: u64) -> Result<&[u8], Fault> {
+        let start = self.range(at, len)?;
+        // SAFETY: the range is mapped for as long as `self` lives; the caller rules out writers.
+        Ok(unsafe { std::slice::from_raw_parts(start, len as usize) })
+    }
+
+    /// Lends a range for writing in place.
+    ///
+    /// # Safety
+    /// The protocol must keep everyone else away from the range while the slice lives.
+    #[inline]
+    #[allow(clippy::mut_from_ref)]
+    pub unsafe fn lend_mut(&self, at: u64, len: u64) -> Result<&mut [u8], Fault> {
+        let start = self.range(at, len)?;
+        // SAFETY: the range is mapped for as long as `self` lives; the caller owns it.
+        Ok(unsafe { std::slice::from_raw_parts_mut(start, len as usize) })
+    }
+
+    /// Makes the pages wholly inside a range read-only in this mapping, so that a stray write
+    /// kills the culprit instead of damaging another process's data.
+    pub fn forbid_writes(&self, at: u64, len: u64) -> io::Result<()> {
+        let (start, len) = self.pages_inside(at, len).map_err(io::Error::other)?;
+        let start = self.backing.bounds().0.wrapping_add(start as usize);
+        // SAFETY: the pages are part of our mapping and stay readable.
+        let result = unsafe { libc::mprotect(start.cast(), len as usize, libc::PROT_READ) };
+        if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    }
+
+    #[inline(always)]
+    fn range(&self, at: u64, len: u64) -> Result<*mut u8, Fault> {
+        match at.checked_add(len) {
+            Some(end) if end <= self.size => Ok(self.base.wrapping_add(at as usize)),
+            _ => Err(Fault::OutOfRange),
+        }
+    }
+
+    #[inline(always)]
+    fn word(&self, at: u64) -> Result<&AtomicU64, Fault> {
+        // The rotation turns a misaligned offset into a huge index: one comparison checks both.
+        if at.rotate_right(3) >= self.size / WORD {
+            return Err(Fault::OutOfRange);
+        }
+        // SAFETY: the word is aligned, and mapped for as long as `self` lives.
+        Ok(unsafe { AtomicU64::from_ptr(self.base.add(at as usize).cast()) })
+    }
+
+    fn position_in_file(&self, at: u64, len: u64) -> Result<u64, Fault> {
+        Ok((self.range(at, len)?.addr() - self.backing.bounds().0.addr()) as u64)
+    }
+
+    /// The position in the file, and the length, of the whole pages inside a range.
+    fn pages_inside(&self, at: u64, len: u64) -> Result<(u64, u64), Fault> {
+        let (position, page) = (self.position_in_file(at, len)?, self.page_size());
+        let start = position.next_multiple_of(page);
+        Ok((start, ((position + len) / page * page).saturating_sub(start)))
+    }
+
+    /// Both supported architectures are little-endian, so the futex is the word's low half.
+    fn futex(
+        &self,
+        at: u64,
+        op: i32,
+        value: u32,
+        timeout: Option<&libc::timespec>,
+    ) -> Result<(), Fault> {
+        let (word, timeout) = (self.word(at)?.as_ptr(), timeout.map_or(ptr::null(), ptr::from_ref));
+        // SAFETY: the kernel only reads the word and the timeout. Every error means "look again".
+        unsafe { libc::syscall(libc::SYS_futex, word, op, value, timeout) };
+        Ok(())
+    }
+}
+
+impl Memory for Mapped {
+    #[inline(always)]
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    #[inline(always)]
+    fn load(&self, at: u64, order: Ordering) -> Result<u64, Fault> {
+        Ok(self.word(at)?.load(order))
+    }
+
+    #[inline(always)]
+    fn store(&self, at: u64, value: u64, order: Ordering) -> Result<(), Fault> {
+        self.word(at)?.store(value, order);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn compare_and_swap(&self, at: u64, expected: u64, new: u64) -> Result<u64, Fault> {
+        let (Ok(old) | Err(old)) = self.word(at)?.compare_exchange(expected, new, SeqCst, SeqCst);
+        Ok(old)
+    }
+
+    #[inline(always)]
+    fn fetch_add(&self, at: u64, amount: u64) -> Result<u64, Fault> {
+        Ok(self.word(at)?.fetch_add(amount, SeqCst))
+    }
+
+    #[inline(always)]
+    fn read(&self, at: u64, into: &mut [u8]) -> Result<(), Fault> {
+        let from = self.range(at, into.len() as u64)?;
+        // SAFETY: the range is mapped, and a `&mut` cannot overlap what someone else may read.
+        unsafe { ptr::copy_nonoverlapping(from, into.as_mut_ptr(), into.len()) };
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn write(&self, at: u64, bytes: &[u8]) -> Result<(), Fault> {
+        let to = self.range(at, bytes.len() as u64)?;
+        // SAFETY: the range is mapped, and whoever lent `bytes` promised that it is not written.
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), to, bytes.len()) };
+        Ok(())
+    }
+
+    fn copy(&self, from: u64, to: u64, len: u64) -> Result<(), Fault> {
+        let (from, to) = (self.range(from, len)?, self.range(to, len)?);
+        // SAFETY: both ranges are mapped, and `copy` allows the overlap that damage could cause.
+        unsafe { ptr::copy(from, to, len as usize) };
+        Ok(())
+    }
+}
+
+impl Host for Mapped {
+    fn page_size(&self) -> u64 {
+        self.backing.page_size
+    }
+
+    fn commit_pages(&self, at: u64, len: u64) -> Result<(), Fault> {
+        let (position, page) = (self.position_in_file(at, len)?, self.page_size());
+        let start = position / page * page;
+        self.backing.commit(start, (position + len).next_multiple_of(page) - start)
+    }
+
+    fn release_pages(&self, at: u64, len: u64) -> Result<(), Fault> {
+        if let (start, len @ 1..) = self.pages_inside(at, len)? {
+            self.backing.release(start, len);
+        }
+        Ok(())
+    }
+
+    fn sleep(&self, at: u64, expected: u64, timeout: Duration) -> Result<(), Fault> {
+        let timeout = libc::timespec {
+            tv_sec: timeout.as_secs().min(i32::MAX as u64) as _,
+            tv_nsec: timeout.subsec_nanos().into(),
+        };
+        self.futex(at, libc::FUTEX_WAIT, expected as u32, Some(&timeout))
+    }
+
+    fn wake(&self, at: u64) -> Result<(), Fault> {
+        self.futex(at, libc::FUTEX_WAKE, i32::MAX as u32, None)
+    }
+}

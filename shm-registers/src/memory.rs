@@ -1,0 +1,88 @@
+//! The two interfaces that every back end offers.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+/// Bytes in a word, the unit of atomic access.
+pub const WORD: u64 = 8;
+/// Bytes in a cache line. Words that different processes write belong on different lines.
+pub const LINE: u64 = 64;
+
+/// Why an operation on memory did not complete.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Fault {
+    /// Offsets come from shared memory, so this usually means damage.
+    #[error("an offset is misaligned or outside the segment")]
+    OutOfRange,
+    /// No pages are left. Nothing has changed.
+    #[error("shared memory is full")]
+    Full,
+    /// This process may make no further access, and its last may or may not have happened.
+    #[error("this process is cut off from the segment")]
+    CutOff,
+}
+
+/// Memory reached by one-sided operations at byte offsets. It starts out zeroed.
+///
+/// Words are aligned and atomic, with Rust's orderings. Byte ranges are not atomic: use them only
+/// where the protocol rules out a concurrent writer.
+///
+/// A back end may batch `write`s and `Relaxed` stores. They have arrived before the same handle's
+/// next `Release` or `SeqCst` operation begins, and the handle itself always reads them back.
+pub trait Memory {
+    /// Bytes that can be addressed.
+    fn size(&self) -> u64;
+
+    fn load(&self, at: u64, order: Ordering) -> Result<u64, Fault>;
+
+    fn store(&self, at: u64, value: u64, order: Ordering) -> Result<(), Fault>;
+
+    /// Returns what the word held before. Sequentially consistent, also when it fails.
+    fn compare_and_swap(&self, at: u64, expected: u64, new: u64) -> Result<u64, Fault>;
+
+    /// Adds with wrap-around and returns what the word held before. Sequentially consistent.
+    fn fetch_add(&self, at: u64, amount: u64) -> Result<u64, Fault>;
+
+    fn read(&self, at: u64, into: &mut [u8]) -> Result<(), Fault>;
+
+    fn write(&self, at: u64, bytes: &[u8]) -> Result<(), Fault>;
+
+    /// `Acquire` loads of consecutive words as one batch, in no promised order.
+    fn load_many(&self, at: u64, into: &mut [u64]) -> Result<(), Fault> {
+        for (word, at) in into.iter_mut().zip((at..).step_by(WORD as usize)) {
+            *word = self.load(at, Ordering::Acquire)?;
+        }
+        Ok(())
+    }
+
+    /// Copies bytes between two ranges that do not overlap.
+    fn copy(&self, from: u64, to: u64, len: u64) -> Result<(), Fault> {
+        const PIECE: u64 = 1 << 20;
+        let mut buffer = vec![0; len.min(PIECE) as usize];
+        for done in (0..len).step_by(PIECE as usize) {
+            let piece = &mut buffer[..(len - done).min(PIECE) as usize];
+            self.read(from + done, piece)?;
+            self.write(to + done, piece)?;
+        }
+        Ok(())
+    }
+}
+
+/// What is not one-sided: requests to the machine that holds the memory, off the fast path.
+pub trait Host {
+    /// The unit in which pages are committed and released, a power of two.
+    fn page_size(&self) -> u64;
+
+    /// Backs every page that the range touches, so that using it cannot fail later.
+    fn commit_pages(&self, at: u64, len: u64) -> Result<(), Fault>;
+
+    /// Gives back every page that lies wholly inside the range, and with it its contents.
+    fn release_pages(&self, at: u64, len: u64) -> Result<(), Fault>;
+
+    /// Sleeps if the low 32 bits of the word equal those of `expected`. May return early.
+    fn sleep(&self, at: u64, expected: u64, timeout: Duration) -> Result<(), Fault>;
+
+    /// Wakes everyone who sleeps on the word.
+    fn wake(&self, at: u64) -> Result<(), Fault>;
+}

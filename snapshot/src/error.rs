@@ -1,0 +1,17 @@
+use shm_registers::Fault;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    Memory(#[from] Fault),
+    /// Shared memory holds something that the protocol never writes.
+    #[error("the segment is damaged: {0}")]
+    Damaged(&'static str),
+    /// The request is past a limit of the protocol or of its shape. Nothing has changed.
+    #[error("{0}")]
+    Refused(String),
+}

@@ -1,0 +1,12 @@
+//! Atomic snapshots over shared memory, for processes that may be killed at any instruction.
+//!
+//! There are two layers. [`Snapshot`] is the object of the papers: components, update and scan.
+//! Keyed state is what a job uses: named values, changed by atomic commits and read through cuts.
+
+#![forbid(unsafe_code)]
+
+mod error;
+mod object;
+
+pub use error::{Error, Result};
+pub use object::{Shape, Snapshot};

@@ -1,0 +1,1 @@
+//! The checkpoint format, retention and restore.

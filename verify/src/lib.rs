@@ -1,0 +1,3 @@
+//! Tools that try to prove a snapshot protocol wrong.
+
+pub mod sim;
