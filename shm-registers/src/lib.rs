@@ -7,6 +7,7 @@
 #![allow(unsafe_code)]
 
 mod bell;
+pub mod clock;
 mod fork;
 mod lease;
 mod lifeline;

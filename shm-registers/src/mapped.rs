@@ -196,4 +196,8 @@ impl Host for Mapped {
     fn wake(&self, at: u64) -> Result<(), Fault> {
         self.futex(at, libc::FUTEX_WAKE, i32::MAX as u32, None)
     }
+
+    fn is_leased(&self, number: u64) -> Result<bool, Fault> {
+        Ok(self.backing.leases.holder(number).map_err(|_| Fault::CutOff)?.is_some())
+    }
 }

@@ -85,4 +85,10 @@ pub trait Host {
 
     /// Wakes everyone who sleeps on the word.
     fn wake(&self, at: u64) -> Result<(), Fault>;
+
+    /// Whether a live process holds this lease of the segment. A host that cannot tell says yes,
+    /// so that nobody is ever taken for dead by mistake.
+    fn is_leased(&self, _number: u64) -> Result<bool, Fault> {
+        Ok(true)
+    }
 }

@@ -93,6 +93,7 @@ pub(crate) struct Backing {
     mapping: Mapping,
     file: File,
     pub(crate) page_size: u64,
+    pub(crate) leases: Leases,
 }
 
 // SAFETY: the mapping is a pointer to memory that is shared by design; no thread owns it.
@@ -148,7 +149,6 @@ impl Backing {
 pub struct Segment {
     place: Place,
     backing: Arc<Backing>,
-    leases: Leases,
 }
 
 impl Segment {
@@ -232,11 +232,11 @@ impl Segment {
     }
 
     fn assemble(place: &Place, mapping: Mapping, file: File) -> io::Result<Self> {
-        let backing = Backing { mapping, page_size: page_size_of(&file)?, file };
+        let leases = Leases::open(&place.lease_path())?;
+        let backing = Backing { mapping, page_size: page_size_of(&file)?, file, leases };
         // A core dump would otherwise walk, and so allocate, the whole reservation.
         backing.advise(0, backing.bounds().1 as u64, libc::MADV_DONTDUMP);
-        let leases = Leases::open(&place.lease_path())?;
-        Ok(Self { place: place.clone(), backing: Arc::new(backing), leases })
+        Ok(Self { place: place.clone(), backing: Arc::new(backing) })
     }
 
     /// Everything after the header. It starts on a page boundary.
@@ -248,7 +248,7 @@ impl Segment {
 
     /// The leases on roles in this segment. What each number means is up to the user.
     pub fn leases(&self) -> &Leases {
-        &self.leases
+        &self.backing.leases
     }
 
     pub fn place(&self) -> &Place {
