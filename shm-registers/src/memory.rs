@@ -29,7 +29,7 @@ pub enum Fault {
 /// where the protocol rules out a concurrent writer.
 ///
 /// A back end may batch `write`s and `Relaxed` stores. They have arrived before the same handle's
-/// next `Release` or `SeqCst` operation begins, and the handle itself always reads them back.
+/// next fence, `Release` or `SeqCst` operation, and the handle itself always reads them back.
 pub trait Memory {
     /// Bytes that can be addressed.
     fn size(&self) -> u64;
@@ -47,6 +47,13 @@ pub trait Memory {
     fn read(&self, at: u64, into: &mut [u8]) -> Result<(), Fault>;
 
     fn write(&self, at: u64, bytes: &[u8]) -> Result<(), Fault>;
+
+    /// Orders every earlier access before every later store: one `Release` for a batch of them.
+    #[inline(always)]
+    fn release_fence(&self) -> Result<(), Fault> {
+        std::sync::atomic::fence(Ordering::Release);
+        Ok(())
+    }
 
     /// `Acquire` loads of consecutive words as one batch, in no promised order.
     fn load_many(&self, at: u64, into: &mut [u64]) -> Result<(), Fault> {

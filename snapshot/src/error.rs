@@ -11,6 +11,9 @@ pub enum Error {
     /// Shared memory holds something that the protocol never writes.
     #[error("the segment is damaged: {0}")]
     Damaged(&'static str),
+    /// A worker's address space has no room for a value. Nothing has changed.
+    #[error("this worker's {bytes} bytes of address space have no room for the value")]
+    ArenaFull { bytes: u64 },
     /// The request is past a limit of the protocol or of its shape. Nothing has changed.
     #[error("{0}")]
     Refused(String),

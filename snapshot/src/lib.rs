@@ -6,7 +6,9 @@
 #![forbid(unsafe_code)]
 
 mod error;
+pub mod keyed;
 mod object;
+pub mod stamped;
 
 pub use error::{Error, Result};
 pub use object::{Shape, Snapshot};

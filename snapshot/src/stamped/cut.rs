@@ -1,0 +1,85 @@
+//! The reader's side.
+
+use shm_registers::Memory;
+
+use super::layout::Layout;
+use super::order;
+use super::table::hash_name;
+use crate::Result;
+use crate::keyed::Version;
+
+/// All workers' keys at one instant. Their bytes stay in place, unchanged, until this is dropped.
+pub struct Cut<M: Memory> {
+    memory: M,
+    layout: Layout,
+    seat: usize,
+    commits: Vec<u64>,
+}
+
+impl<M: Memory> Cut<M> {
+    /// Takes a cut in a seat that the caller owns, in time that follows the number of workers alone.
+    pub fn take(memory: M, layout: Layout, seat: usize) -> Result<Self> {
+        layout.check_seat(seat)?;
+        let mut cut = Self { memory, layout, seat, commits: Vec::new() };
+        cut.commits = order::scan(&cut.memory, &layout, seat)?;
+        Ok(cut)
+    }
+
+    /// Whether a reader, dead or alive, is in a seat.
+    pub fn is_seated(memory: &M, layout: &Layout, seat: usize) -> Result<bool> {
+        layout.check_seat(seat)?;
+        order::is_occupied(memory, seat)
+    }
+
+    /// Lets go of what a dead reader held. The caller must own the seat.
+    pub fn free_seat(memory: &M, layout: &Layout, seat: usize) -> Result<()> {
+        layout.check_seat(seat)?;
+        order::leave(memory, layout, seat)
+    }
+
+    /// Each worker's last commit in the cut.
+    pub fn commits(&self) -> &[u64] {
+        &self.commits
+    }
+
+    pub fn memory(&self) -> &M {
+        &self.memory
+    }
+
+    /// All of a worker's values, in no order.
+    pub fn versions(&self, worker: usize) -> Result<Vec<Version>> {
+        self.select(worker, None)
+    }
+
+    /// One value. This passes over the worker's whole table: for many, use [`Cut::versions`].
+    pub fn find(&self, worker: usize, name: &[u8]) -> Result<Option<Version>> {
+        let candidates = self.select(worker, Some(hash_name(name)))?;
+        Ok(candidates.into_iter().find(|version| version.name == name))
+    }
+
+    /// Copies the bytes of one of this cut's versions.
+    pub fn read(&self, version: &Version) -> Result<Vec<u8>> {
+        version.copy_from(&self.memory)
+    }
+
+    fn select(&self, worker: usize, name_hash: Option<u32>) -> Result<Vec<Version>> {
+        self.layout.check_worker(worker)?;
+        let (table, commit) = (self.layout.table(worker), self.commits[worker]);
+        let wanted = |until, hash| commit < until && name_hash.is_none_or(|wanted| wanted == hash);
+        let mut versions = Vec::new();
+        table.rows(&self.memory, wanted, |row| {
+            if row.covers(commit) {
+                versions.push(table.contents(&row)?.version(&self.memory, row.from)?);
+            }
+            Ok(())
+        })?;
+        Ok(versions)
+    }
+}
+
+impl<M: Memory> Drop for Cut<M> {
+    fn drop(&mut self) {
+        // If this fails we are as good as dead, and the seat is freed like any dead reader's.
+        let _ = order::leave(&self.memory, &self.layout, self.seat);
+    }
+}
