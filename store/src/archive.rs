@@ -1,0 +1,144 @@
+//! Reading a folder while its writer goes on.
+//!
+//! Readers take no lock. The writer publishes a chunk's new copy before it removes the old one, and
+//! removes a manifest before its chunks. So a reader that misses a chunk looks at the folder again,
+//! and then either finds the chunk, or finds the manifest gone, or has met damage.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::{Arc, PoisonError, RwLock};
+
+use crate::catalog::{Catalog, ChunkReader};
+use crate::error::{Error, Result, found};
+use crate::folder::{Folder, Name};
+use crate::format::chunk::Chunk;
+use crate::format::manifest::{self, Entry, Manifest};
+use crate::types::Summary;
+use crate::verify::{self, Report};
+
+/// A listing is not atomic: it can miss both copies of a chunk that moves meanwhile. So a chunk is
+/// lost only when this many looks in a row showed no sign of movement.
+const QUIET_LOOKS: u32 = 3;
+
+/// Ends the search even if the folder never comes to rest.
+const MAX_LOOKS: u32 = 100;
+
+/// Reads a folder of checkpoints, and never writes to it. Clones share what they have learnt.
+#[derive(Clone)]
+pub struct Archive {
+    folder: Arc<Folder>,
+    /// Filled when the first chunk is needed.
+    catalog: Arc<RwLock<Catalog>>,
+}
+
+impl Archive {
+    /// A folder that does not exist has no checkpoints.
+    pub fn open(folder: &Path) -> Result<Self> {
+        let archive = Self::on(Folder::local(folder));
+        archive.ids()?;
+        Ok(archive)
+    }
+
+    pub(crate) fn on(folder: Arc<Folder>) -> Self {
+        Self { catalog: Arc::new(RwLock::new(Catalog::new(folder.clone()))), folder }
+    }
+
+    /// The checkpoints there now, damaged ones included, oldest first.
+    pub fn ids(&self) -> Result<Vec<u64>> {
+        Ok(self.folder.list()?.manifests)
+    }
+
+    /// Describes a checkpoint without loading its keys.
+    pub fn summary(&self, id: u64) -> Result<Summary> {
+        manifest::read_summary(&manifest::open(&self.folder, id)?)
+    }
+
+    /// Loads a checkpoint's keys. Values are read, and verified, on demand.
+    pub fn checkpoint(&self, id: u64) -> Result<Checkpoint> {
+        Ok(Checkpoint {
+            manifest: Manifest::read(&manifest::open(&self.folder, id)?)?,
+            archive: self.clone(),
+        })
+    }
+
+    /// Checks every stored byte, reading each once. `progress` gets the bytes done and their total.
+    pub fn verify(&self, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Report> {
+        verify::verify(self, &self.folder, progress)
+    }
+
+    /// Reads a chunk of checkpoint `id`, wherever compaction has moved it.
+    pub(crate) fn read_chunk(
+        &self,
+        reader: &mut ChunkReader,
+        id: u64,
+        chunk: Chunk,
+        into: &mut [u8],
+    ) -> Result<()> {
+        let mut outcome = reader.read(
+            &self.catalog.read().unwrap_or_else(PoisonError::into_inner),
+            id,
+            chunk,
+            into,
+        );
+        let mut quiet = 0;
+        for _ in 0..MAX_LOOKS {
+            if outcome.is_ok() || quiet == QUIET_LOOKS {
+                break;
+            }
+            let mut catalog = self.catalog.write().unwrap_or_else(PoisonError::into_inner);
+            let before: Vec<_> = catalog.copies(chunk).collect();
+            let at_rest = catalog.refresh()? && catalog.copies(chunk).eq(before);
+            quiet = if at_rest { quiet + 1 } else { 0 };
+            outcome = reader.read(&catalog, id, chunk, into);
+            if outcome.is_err() && found(self.folder.stamp(Name::Manifest(id)))?.is_none() {
+                return Err(Error::Gone { id });
+            }
+        }
+        outcome
+    }
+}
+
+/// One stored checkpoint. It holds no file open, and does not hold off pruning.
+pub struct Checkpoint {
+    pub(crate) manifest: Manifest,
+    archive: Archive,
+}
+
+impl Checkpoint {
+    /// All that it records apart from its values.
+    pub fn summary(&self) -> &Summary {
+        &self.manifest.summary
+    }
+
+    /// A worker's keys, sorted by name. A rank that the job does not have has none.
+    pub fn entries(&self, rank: usize) -> &[Entry] {
+        self.manifest.entries.get(rank).map_or(&[], Vec::as_slice)
+    }
+
+    /// Reads and verifies a value. Fails with [`Error::Gone`] if it has been pruned meanwhile.
+    pub fn read(&self, entry: &Entry) -> Result<Vec<u8>> {
+        let (folder, id) = (&self.archive.folder, self.summary().id);
+        let mut value = entry.inline().unwrap_or_default().to_vec();
+        let mut reader = ChunkReader::new(folder);
+        // Growing chunk by chunk, a size that the packs do not back allocates nothing.
+        for chunk in entry.chunks() {
+            let start = value.len();
+            if value.try_reserve(chunk.size as usize).is_err() {
+                return Err(folder.failed(
+                    "read",
+                    Name::Manifest(id),
+                    std::io::ErrorKind::OutOfMemory.into(),
+                ));
+            }
+            value.resize(start + chunk.size as usize, 0);
+            self.archive.read_chunk(&mut reader, id, chunk, &mut value[start..])?;
+        }
+        Ok(value)
+    }
+}
+
+impl fmt::Debug for Checkpoint {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.debug_tuple("Checkpoint").field(self.summary()).finish()
+    }
+}

@@ -1,0 +1,268 @@
+//! Which packs hold which chunks, and which of those copies are known to be sound.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+
+use crate::disk::Stamp;
+use crate::error::{Error, Result, found};
+use crate::folder::{Folder, Name, OpenFile, PackId};
+use crate::format::chunk::Chunk;
+use crate::format::pack::{self, Slot};
+
+/// What this process knows of one copy of a chunk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Trust {
+    Unread,
+    Sound,
+    Bad,
+}
+
+/// One copy of a chunk.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Place {
+    pub pack: PackId,
+    pub slot: u32,
+}
+
+pub(crate) struct Pack {
+    pub stamp: Stamp,
+    pub slots: Vec<Slot>,
+    trust: Vec<AtomicU8>,
+}
+
+pub(crate) struct Catalog {
+    pub folder: Arc<Folder>,
+    packs: BTreeMap<PackId, Pack>,
+    /// Packs whose index could not be read, and why.
+    unusable: BTreeMap<PackId, Error>,
+    /// Every copy, by the prefix of its chunk.
+    places: BTreeSet<(u64, Place)>,
+    /// A copy turned out bad, or a pack changed or vanished.
+    surprised: AtomicBool,
+}
+
+impl Catalog {
+    /// Knows nothing until it is refreshed.
+    pub fn new(folder: Arc<Folder>) -> Self {
+        let (packs, unusable, places, surprised) = Default::default();
+        Self { folder, packs, unusable, places, surprised }
+    }
+
+    pub fn packs(&self) -> &BTreeMap<PackId, Pack> {
+        &self.packs
+    }
+
+    pub fn unusable(&self) -> &BTreeMap<PackId, Error> {
+        &self.unusable
+    }
+
+    /// Fails if some pack is unusable for a reason other than damage, and so might hold anything.
+    pub fn ensure_complete(&self) -> Result<()> {
+        self.unusable.values().find(|error| !error.is_damage()).cloned().map_or(Ok(()), Err)
+    }
+
+    pub fn take_surprise(&mut self) -> bool {
+        self.surprised.swap(false, Relaxed)
+    }
+
+    /// Catches up with the folder. Returns false if a listed pack had vanished when its turn came.
+    pub fn refresh(&mut self) -> Result<bool> {
+        let listed = self.folder.list()?.packs;
+        let unlisted = self
+            .packs
+            .keys()
+            .chain(self.unusable.keys())
+            .filter(|id| listed.binary_search(id).is_err());
+        for id in unlisted.copied().collect::<Vec<_>>() {
+            self.recheck(id);
+        }
+        Ok(listed.into_iter().filter(|id| !self.recheck(*id)).count() == 0)
+    }
+
+    /// Reads a pack's index unless the file is as we know it. Returns whether the pack exists.
+    pub fn recheck(&mut self, id: PackId) -> bool {
+        if let Some(pack) = self.packs.get(&id) {
+            if self.folder.stamp(Name::Pack(id)).is_ok_and(|stamp| stamp == pack.stamp) {
+                return true;
+            }
+            self.surprised.store(true, Relaxed);
+        }
+        self.forget(id);
+        match self
+            .folder
+            .open(Name::Pack(id))
+            .and_then(|file| Ok((file.stamp, pack::read_index(&file)?)))
+        {
+            Ok((stamp, slots)) => self.insert(id, stamp, slots, Trust::Unread),
+            Err(error) if error.is_not_found() => return false,
+            Err(error) => drop(self.unusable.insert(id, error)),
+        }
+        true
+    }
+
+    pub fn insert(&mut self, id: PackId, stamp: Stamp, slots: Vec<Slot>, trust: Trust) {
+        self.forget(id);
+        self.places.extend(places_in(id, &slots).map(|(place, slot)| (slot.chunk.prefix(), place)));
+        let trust = slots.iter().map(|_| AtomicU8::new(trust as u8)).collect();
+        self.packs.insert(id, Pack { stamp, slots, trust });
+    }
+
+    pub fn forget(&mut self, id: PackId) {
+        self.unusable.remove(&id);
+        if let Some(pack) = self.packs.remove(&id) {
+            for (place, slot) in places_in(id, &pack.slots) {
+                self.places.remove(&(slot.chunk.prefix(), place));
+            }
+        }
+    }
+
+    /// Forgets that any copy was sound.
+    pub fn distrust(&mut self) {
+        for trust in self.packs.values_mut().flat_map(|pack| &mut pack.trust).map(AtomicU8::get_mut)
+        {
+            if *trust == Trust::Sound as u8 {
+                *trust = Trust::Unread as u8;
+            }
+        }
+        self.surprised.store(true, Relaxed);
+    }
+
+    /// The copies in one pack, in the order of its bytes.
+    pub fn contents(&self, id: PackId) -> impl Iterator<Item = (Place, &Slot)> {
+        places_in(id, &self.packs[&id].slots)
+    }
+
+    /// Every copy of a chunk, newest first.
+    pub fn copies(&self, chunk: Chunk) -> impl Iterator<Item = Place> {
+        let first = Place { pack: PackId::default(), slot: 0 };
+        let last = Place { pack: PackId { checkpoint: u64::MAX, part: 0 }, slot: 0 };
+        let similar = self.places.range((chunk.prefix(), first)..(chunk.prefix(), last));
+        similar.rev().map(|(_, place)| *place).filter(move |place| self.slot(*place).chunk == chunk)
+    }
+
+    pub fn slot(&self, place: Place) -> &Slot {
+        &self.packs[&place.pack].slots[place.slot as usize]
+    }
+
+    pub fn trust(&self, place: Place) -> Trust {
+        [Trust::Unread, Trust::Sound, Trust::Bad][usize::from(self.trust_cell(place).load(Relaxed))]
+    }
+
+    fn trust_cell(&self, place: Place) -> &AtomicU8 {
+        &self.packs[&place.pack].trust[place.slot as usize]
+    }
+
+    /// Why checkpoint `id` cannot have a chunk that no usable pack holds.
+    pub fn missing(&self, id: u64) -> Error {
+        self.ensure_complete()
+            .err()
+            .or_else(|| self.unusable.values().next_back().cloned())
+            .unwrap_or_else(|| {
+                self.folder
+                    .damaged(Name::Manifest(id), "a pack that holds some of its data is missing")
+            })
+    }
+}
+
+fn places_in(pack: PackId, slots: &[Slot]) -> impl Iterator<Item = (Place, &Slot)> {
+    (0..).map(move |slot| Place { pack, slot }).zip(slots)
+}
+
+/// Reads verified chunks, and notes in the catalog what it learns. It keeps one file open.
+pub(crate) struct ChunkReader<'a> {
+    folder: &'a Folder,
+    file: Option<OpenFile<'a>>,
+    compressed: Vec<u8>,
+    plain: Vec<u8>,
+}
+
+impl<'a> ChunkReader<'a> {
+    pub fn new(folder: &'a Folder) -> Self {
+        Self { folder, file: None, compressed: Vec::new(), plain: Vec::new() }
+    }
+
+    /// Reads one copy. A pack that has vanished counts as damage.
+    fn read_copy(&mut self, catalog: &Catalog, place: Place, into: &mut [u8]) -> Result<()> {
+        let name = Name::Pack(place.pack);
+        let file = self
+            .file
+            .take()
+            .filter(|file| file.name == name)
+            .map_or_else(|| self.folder.open(name), Ok);
+        let Some(file) = found(file)? else {
+            catalog.surprised.store(true, Relaxed);
+            return Err(self.folder.damaged(name, "it is missing"));
+        };
+        let outcome = catalog.slot(place).read(&file, into, &mut self.compressed);
+        match &outcome {
+            Ok(()) => {
+                catalog.trust_cell(place).store(Trust::Sound as u8, Relaxed);
+                self.file = Some(file);
+            }
+            Err(error) if error.is_damage() && catalog.trust(place) != Trust::Bad => {
+                // After a failed write, another pack may have taken the name: then our index is at fault.
+                let replaced = file.stamp != catalog.packs[&place.pack].stamp;
+                catalog
+                    .trust_cell(place)
+                    .store(if replaced { Trust::Unread } else { Trust::Bad } as u8, Relaxed);
+                catalog.surprised.store(true, Relaxed);
+            }
+            Err(_) => {}
+        }
+        outcome
+    }
+
+    /// Reads a chunk of checkpoint `id` from the first copy that is sound.
+    pub fn read(
+        &mut self,
+        catalog: &Catalog,
+        id: u64,
+        chunk: Chunk,
+        into: &mut [u8],
+    ) -> Result<()> {
+        let mut failure: Option<Error> = None;
+        for place in catalog.copies(chunk) {
+            match self.read_copy(catalog, place, into) {
+                Ok(()) => return Ok(()),
+                // A copy that could not be read may be sound, so that error outranks damage.
+                Err(error) => {
+                    failure = failure.filter(|earlier| !earlier.is_damage()).or(Some(error))
+                }
+            }
+        }
+        catalog.ensure_complete()?;
+        Err(failure.unwrap_or_else(|| catalog.missing(id)))
+    }
+
+    /// The stored form of one copy, or `None` if that copy is damaged.
+    pub fn stored(&mut self, catalog: &Catalog, place: Place) -> Result<Option<&[u8]>> {
+        let slot = catalog.slot(place);
+        let mut plain = std::mem::take(&mut self.plain);
+        plain.resize(slot.chunk.size as usize, 0);
+        let outcome = self.read_copy(catalog, place, &mut plain);
+        self.plain = plain;
+        match outcome {
+            Ok(()) => Ok(Some(if slot.stored == slot.chunk.size {
+                &self.plain
+            } else {
+                &self.compressed
+            })),
+            Err(error) if error.is_damage() => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The newest sound copy of a chunk. Copies that were never read are read now.
+    pub fn sound_copy(&mut self, catalog: &Catalog, chunk: Chunk) -> Result<Option<Place>> {
+        for place in catalog.copies(chunk) {
+            let trust = catalog.trust(place);
+            if trust == Trust::Sound
+                || trust == Trust::Unread && self.stored(catalog, place)?.is_some()
+            {
+                return Ok(Some(place));
+            }
+        }
+        Ok(None)
+    }
+}

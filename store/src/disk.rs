@@ -1,0 +1,158 @@
+//! The only door to the file system, so that tests can put a failing disk behind it.
+
+use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+
+/// One flat folder of files. Names are durable after [`Disk::sync`], contents after [`Sink::sync`].
+pub(crate) trait Disk: Send + Sync {
+    /// Makes the folder, durably, unless it exists.
+    fn make(&self) -> io::Result<()>;
+    fn list(&self) -> io::Result<Vec<String>>;
+    fn stamp(&self, name: &str) -> io::Result<Stamp>;
+    fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)>;
+    /// Fails if the name is taken.
+    fn create(&self, name: &str) -> io::Result<Box<dyn Sink>>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// A file open for reading.
+pub(crate) trait Source {
+    fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()>;
+}
+
+/// A file being written.
+pub(crate) trait Sink: Send {
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
+    fn sync(&mut self) -> io::Result<()>;
+}
+
+/// Differs once a file has been changed or replaced.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Stamp {
+    pub size: u64,
+    pub identity: [u64; 3],
+}
+
+impl From<Metadata> for Stamp {
+    fn from(file: Metadata) -> Self {
+        Self {
+            size: file.len(),
+            identity: [file.ino(), file.ctime() as u64, file.ctime_nsec() as u64],
+        }
+    }
+}
+
+/// A folder of the local file system.
+pub(crate) struct LocalDisk(pub PathBuf);
+
+impl Disk for LocalDisk {
+    fn make(&self) -> io::Result<()> {
+        match DirBuilder::new().mode(0o700).create(&self.0) {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+            // Also if it exists: whoever made it may have been killed before this step.
+            _ => sync_folder(&self.0.join("..")),
+        }
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in fs::read_dir(&self.0)? {
+            names.extend(entry?.file_name().into_string());
+        }
+        Ok(names)
+    }
+
+    fn stamp(&self, name: &str) -> io::Result<Stamp> {
+        fs::metadata(self.0.join(name)).map(Stamp::from)
+    }
+
+    fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)> {
+        // A pipe under one of our names must not hang the reader.
+        let flags = OFlag::O_NONBLOCK.bits();
+        let file = OpenOptions::new().read(true).custom_flags(flags).open(self.0.join(name))?;
+        let stamp = file.metadata()?.into();
+        Ok((Box::new(file), stamp))
+    }
+
+    fn create(&self, name: &str) -> io::Result<Box<dyn Sink>> {
+        let file =
+            OpenOptions::new().write(true).create_new(true).mode(0o600).open(self.0.join(name))?;
+        Ok(Box::new(LocalSink { file, may_bypass_cache: true }))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.0.join(from), self.0.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.0.join(name))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        sync_folder(&self.0)
+    }
+}
+
+fn sync_folder(path: &Path) -> io::Result<()> {
+    match File::open(path)?.sync_all() {
+        // Some network and FUSE file systems have no such operation.
+        Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
+        other => other,
+    }
+}
+
+impl Source for File {
+    fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(into, offset)
+    }
+}
+
+/// Large aligned writes bypass the page cache: that spares a copy, and the job's own cached files.
+struct LocalSink {
+    file: File,
+    may_bypass_cache: bool,
+}
+
+impl LocalSink {
+    const ALIGNMENT: usize = 4096;
+    const LARGE: usize = 1 << 20;
+
+    /// Returns how much was written: nothing if the file system refuses `O_DIRECT`.
+    fn write_direct(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if fcntl(&self.file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_err() {
+            return Ok(0);
+        }
+        let written = self.file.write(bytes);
+        fcntl(&self.file, FcntlArg::F_SETFL(OFlag::empty()))?;
+        match written {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Interrupted) =>
+            {
+                Ok(0)
+            }
+            other => other,
+        }
+    }
+}
+
+impl Sink for LocalSink {
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let aligned = bytes.as_ptr().addr().is_multiple_of(Self::ALIGNMENT);
+        let mut written = 0;
+        if self.may_bypass_cache && aligned && bytes.len() >= Self::LARGE {
+            written = self.write_direct(&bytes[..bytes.len() - bytes.len() % Self::ALIGNMENT])?;
+        }
+        self.may_bypass_cache &= written == bytes.len();
+        self.file.write_all(&bytes[written..])
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.file.sync_all()
+    }
+}

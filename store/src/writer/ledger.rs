@@ -1,0 +1,167 @@
+//! Which checkpoints exist and which chunks they use, so that pruning reads only what it removes.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use crate::catalog::{Catalog, ChunkReader, Trust};
+use crate::disk::Stamp;
+use crate::error::{Result, found};
+use crate::folder::{Folder, Name, PackId};
+use crate::format::chunk::Chunk;
+use crate::format::manifest::{self, Manifest};
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Health {
+    /// The manifest is damaged, so its chunks are unknown.
+    Illegible,
+    /// A chunk has no copy that could be sound.
+    Damaged,
+    /// Every chunk is there, but not all have been read.
+    Plausible,
+    /// Every chunk was written or verified by this store.
+    Proven,
+}
+
+struct Record {
+    stamp: Stamp,
+    labelled: bool,
+    health: Health,
+}
+
+/// Valid until the catalog is surprised or a manifest changes. Then it is surveyed afresh.
+#[derive(Default)]
+pub(super) struct Ledger {
+    records: BTreeMap<u64, Record>,
+    /// How often the recorded checkpoints use chunks, by prefix.
+    uses: HashMap<u64, u64>,
+    /// Packs that may hold something that nobody needs.
+    pub untidy: BTreeSet<PackId>,
+}
+
+impl Ledger {
+    /// Reads every manifest. Anything but damage fails it: an unread manifest might need any chunk.
+    pub fn survey(catalog: &Catalog) -> Result<Self> {
+        let mut ledger =
+            Self { untidy: catalog.packs().keys().copied().collect(), ..Self::default() };
+        for id in catalog.folder.list()?.manifests {
+            let file = catalog.folder.open(Name::Manifest(id))?;
+            match Manifest::read(&file) {
+                Ok(manifest) => {
+                    let present = |chunk| {
+                        catalog.copies(chunk).any(|place| catalog.trust(place) != Trust::Bad)
+                    };
+                    let health = if manifest.chunks().all(present) {
+                        Health::Plausible
+                    } else {
+                        Health::Damaged
+                    };
+                    ledger.add(&manifest, file.stamp, health);
+                }
+                Err(error) if error.is_damage() => {
+                    let labelled = match manifest::read_summary(&file) {
+                        Err(error) if !error.is_damage() => return Err(error),
+                        summary => summary.is_ok_and(|summary| summary.label.is_some()),
+                    };
+                    ledger.records.insert(
+                        id,
+                        Record { stamp: file.stamp, labelled, health: Health::Illegible },
+                    );
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(ledger)
+    }
+
+    /// Whether the folder has exactly the manifests on record, unchanged.
+    pub fn matches(&self, folder: &Folder) -> Result<bool> {
+        for (id, record) in &self.records {
+            if found(folder.stamp(Name::Manifest(*id)))? != Some(record.stamp) {
+                return Ok(false);
+            }
+        }
+        Ok(folder.list()?.manifests.len() == self.records.len())
+    }
+
+    pub fn checkpoints(&self) -> usize {
+        self.records.len()
+    }
+
+    pub fn is_used(&self, chunk: Chunk) -> bool {
+        self.uses.contains_key(&chunk.prefix())
+    }
+
+    /// The newest checkpoint whose health is `limit` or worse.
+    pub fn newest_at_most(&self, limit: Health) -> Option<u64> {
+        self.records.iter().rev().find(|(_, record)| record.health <= limit).map(|(id, _)| *id)
+    }
+
+    pub fn add(&mut self, manifest: &Manifest, stamp: Stamp, health: Health) {
+        for chunk in manifest.chunks() {
+            *self.uses.entry(chunk.prefix()).or_default() += 1;
+        }
+        self.records.insert(
+            manifest.summary.id,
+            Record { stamp, labelled: manifest.summary.label.is_some(), health },
+        );
+    }
+
+    /// The checkpoints to remove, oldest first: those without a label that are older than `keep`
+    /// whole ones. The newest whole one must be proven, and if `wary`, so must all that count.
+    pub fn surplus(&mut self, catalog: &Catalog, keep: usize, mut wary: bool) -> Result<Vec<u64>> {
+        let mut surplus = Vec::new();
+        if self.records.values().filter(|record| !record.labelled).count() <= keep {
+            return Ok(surplus);
+        }
+        let (mut kept, mut anchored) = (0, false);
+        for (&id, record) in self.records.iter_mut().rev() {
+            if anchored && record.labelled {
+                continue;
+            }
+            if anchored && kept >= keep {
+                surplus.push(id);
+                continue;
+            }
+            if record.health == Health::Plausible && (wary || !anchored) {
+                record.health = prove(catalog, id)?;
+                wary |= record.health == Health::Damaged;
+            }
+            if record.health >= Health::Plausible {
+                anchored = true;
+                kept += usize::from(!record.labelled);
+            }
+        }
+        surplus.reverse();
+        Ok(surplus)
+    }
+
+    /// Removes a checkpoint's manifest, and notes the packs whose chunks it was the last to use.
+    pub fn remove(&mut self, catalog: &Catalog, id: u64) -> Result<()> {
+        let name = Name::Manifest(id);
+        if self.records[&id].health == Health::Illegible {
+            self.untidy.extend(catalog.packs().keys());
+        } else {
+            for chunk in Manifest::read(&catalog.folder.open(name)?)?.chunks() {
+                let Entry::Occupied(mut uses) = self.uses.entry(chunk.prefix()) else { continue };
+                *uses.get_mut() -= 1;
+                if *uses.get() == 0 {
+                    uses.remove();
+                    self.untidy.extend(catalog.copies(chunk).map(|place| place.pack));
+                }
+            }
+        }
+        self.records.remove(&id);
+        catalog.folder.remove(name)
+    }
+}
+
+/// Reads whichever chunks of a checkpoint have not been read yet.
+fn prove(catalog: &Catalog, id: u64) -> Result<Health> {
+    let mut reader = ChunkReader::new(&catalog.folder);
+    for chunk in Manifest::read(&catalog.folder.open(Name::Manifest(id))?)?.chunks() {
+        if reader.sound_copy(catalog, chunk)?.is_none() {
+            return Ok(Health::Damaged);
+        }
+    }
+    Ok(Health::Proven)
+}

@@ -1,0 +1,226 @@
+//! The one writer of a folder.
+//!
+//! Three rules keep a whole checkpoint on disk through a kill or a power loss at any step:
+//!
+//! 1. A file gets its name only after its contents are durable.
+//! 2. A manifest gets its name only after the names of its packs are durable.
+//! 3. A file is removed only after whatever replaces it is durable, and a pack only after the
+//!    removal of the manifests that used it is.
+
+mod compact;
+mod ledger;
+mod output;
+mod packer;
+mod save;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use self::ledger::{Health, Ledger};
+use crate::archive::Checkpoint;
+use crate::catalog::{Catalog, ChunkReader};
+use crate::error::{Error, Result};
+use crate::folder::{Folder, MAX_ID, Name};
+use crate::format::chunk::{CHUNK, Chunk};
+use crate::format::manifest::{Entry, Manifest, Table};
+use crate::parallel::in_batches;
+use crate::types::{Draft, Options, Summary};
+
+/// A folder of up to this many files is looked over for outside changes at every checkpoint, and a
+/// larger one that much less often, so that the average cost stays flat.
+const FILES_PER_LOOK: usize = 256;
+
+/// Writes, prunes and restores checkpoints. The caller sees to it that a folder has one at a time.
+pub struct Store {
+    options: Options,
+    catalog: Catalog,
+    /// Dropped whenever it may be wrong; the next pruning makes a new one.
+    ledger: Option<Ledger>,
+    /// The last checkpoint that this store wrote.
+    previous: Option<Manifest>,
+    /// The highest id seen or used.
+    newest: u64,
+    /// Damage has been seen, so an unread checkpoint is no longer presumed whole.
+    wary: bool,
+}
+
+impl Store {
+    /// Makes the folder if its parent exists, and clears what a killed writer left in it. Fails with
+    /// [`Error::Format`], having changed nothing, if a later release has written there.
+    pub fn open(folder: &Path, options: Options) -> Result<Self> {
+        Self::on(Folder::local(folder), options)
+    }
+
+    pub(crate) fn on(folder: Arc<Folder>, options: Options) -> Result<Self> {
+        folder.make()?;
+        let catalog = Catalog::new(folder.clone());
+        let mut store =
+            Self { options, catalog, ledger: None, previous: None, newest: 0, wary: false };
+        let ledger = store.take_ledger()?;
+        // On a read-only disk the checkpoints can still be restored.
+        let cleared = folder
+            .remove(Name::Unfinished)
+            .and_then(|()| compact::sweep(&mut store.catalog, &ledger));
+        store.ledger = cleared.is_ok().then_some(ledger);
+        Ok(store)
+    }
+
+    /// Writes a checkpoint, which is durable on return. After a failure the older ones stand, and a
+    /// later write can succeed.
+    pub fn write(&mut self, draft: &Draft) -> Result<Summary> {
+        let time = SystemTime::now();
+        if self.look_is_due() {
+            self.find_newest()?;
+        }
+        if self.newest == MAX_ID {
+            let path = self.catalog.folder.path(Name::Manifest(MAX_ID));
+            return Err(Error::Invalid {
+                reason: format!("no checkpoint id is left; move {} away", path.display()),
+            });
+        }
+        let id = self.newest + 1;
+        let (table, packs) = save::save(
+            &mut self.catalog,
+            id,
+            draft,
+            self.previous.as_ref(),
+            self.options.compress,
+        )?;
+        let summary = Summary {
+            id,
+            time,
+            label: draft.label.clone(),
+            bytes: draft
+                .workers
+                .iter()
+                .flat_map(|(_, values)| values)
+                .map(|value| value.bytes.len() as u64)
+                .sum(),
+            bytes_written: packs.iter().map(|id| self.catalog.packs()[id].stamp.size).sum(),
+            job: draft.job.clone(),
+            workers: draft.workers.iter().map(|(worker, _)| *worker).collect(),
+        };
+        self.publish(summary, table).inspect_err(|_| {
+            self.ledger = None;
+            let folder = self.catalog.folder.clone();
+            let _ = folder.remove(Name::Unfinished);
+            if self.newest < id || folder.remove(Name::Manifest(id)).is_ok() {
+                let _ = compact::remove(&mut self.catalog, &packs);
+            }
+        })
+    }
+
+    fn publish(&mut self, summary: Summary, table: Table) -> Result<Summary> {
+        let folder = &self.catalog.folder;
+        let manifest = Manifest::new(summary, table)?;
+        let name = Name::Manifest(manifest.summary.id);
+        let mut file = folder.create()?;
+        manifest.write(&mut file)?;
+        folder.sync()?;
+        // From here on a reader may see the id, so it is spent whatever happens.
+        self.newest = manifest.summary.id;
+        file.publish(name)?;
+        folder.sync()?;
+        let stamp = folder.stamp(name)?;
+        if let Some(ledger) = &mut self.ledger {
+            ledger.add(&manifest, stamp, Health::Proven);
+        }
+        Ok(self.previous.insert(manifest).summary.clone())
+    }
+
+    /// Keeps the newest `keep` whole checkpoints without a label, all with one, and always the newest.
+    /// Removes the older ones, and gives back their space. Damaged ones do not count towards `keep`.
+    pub fn prune(&mut self) -> Result<()> {
+        let mut ledger = self.take_ledger()?;
+        let surplus = ledger.surplus(&self.catalog, self.options.keep, self.wary)?;
+        if !surplus.is_empty() {
+            // The newest manifest may be one that a killed writer had named but not synced.
+            self.catalog.folder.sync()?;
+        }
+        for id in surplus {
+            ledger.remove(&self.catalog, id)?;
+        }
+        compact::sweep(&mut self.catalog, &ledger)?;
+        compact::compact(&mut self.catalog, &mut ledger, self.newest)?;
+        self.ledger = Some(ledger);
+        Ok(())
+    }
+
+    /// Reads values of one of this folder's checkpoints straight into slices of their sizes, verified
+    /// and in parallel. `progress` gets increments of bytes. Later checkpoints build on what was
+    /// verified here, and never on what was found damaged.
+    pub fn restore(
+        &mut self,
+        checkpoint: &Checkpoint,
+        into: Vec<(&Entry, &mut [u8])>,
+        progress: &(dyn Fn(u64) + Sync),
+    ) -> Result<()> {
+        self.catalog.refresh()?;
+        let catalog = &self.catalog;
+        let mut pieces = Vec::new();
+        let mut inline_bytes = 0;
+        for (entry, slice) in into {
+            if slice.len() as u64 != entry.size() {
+                return Err(Error::Invalid {
+                    reason: format!("cannot restore {entry:?} into {} bytes", slice.len()),
+                });
+            }
+            if let Some(value) = entry.inline() {
+                slice.copy_from_slice(value);
+                inline_bytes += entry.size();
+            }
+            pieces.extend(entry.chunks().zip(slice.chunks_mut(CHUNK)));
+        }
+        progress(inline_bytes);
+        // In the order of the bytes on disk.
+        pieces.sort_by_cached_key(|(chunk, _)| catalog.copies(*chunk).next());
+        let read = |batch: &mut [(Chunk, &mut [u8])]| {
+            let mut reader = ChunkReader::new(&catalog.folder);
+            batch.iter_mut().try_for_each(|(chunk, into)| {
+                reader.read(catalog, checkpoint.summary().id, *chunk, into)
+            })
+        };
+        let outcome = in_batches(&mut pieces, |(chunk, _)| chunk.size.into(), read, progress);
+        self.wary |= outcome.as_ref().is_err_and(Error::is_damage);
+        outcome
+    }
+
+    /// Call this when someone has found damage. Stored chunks are then read again before a new
+    /// checkpoint builds on them, and before an old one counts towards `keep`.
+    pub fn distrust(&mut self) {
+        self.catalog.distrust();
+    }
+
+    fn look_is_due(&self) -> bool {
+        let files =
+            self.catalog.packs().len() + self.ledger.as_ref().map_or(0, Ledger::checkpoints);
+        self.newest.is_multiple_of(1 + (files / FILES_PER_LOOK) as u64)
+    }
+
+    fn find_newest(&mut self) -> Result<()> {
+        self.newest = self.catalog.folder.list()?.manifests.into_iter().fold(self.newest, u64::max);
+        Ok(())
+    }
+
+    /// A ledger that agrees with the folder. The caller puts it back if all goes well.
+    fn take_ledger(&mut self) -> Result<Ledger> {
+        let look = self.ledger.is_none() || self.look_is_due();
+        let mut ledger = self.ledger.take();
+        if look {
+            self.catalog.refresh()?;
+            if let Some(known) = &ledger
+                && !known.matches(&self.catalog.folder)?
+            {
+                ledger = None;
+            }
+        }
+        if self.catalog.take_surprise() {
+            self.wary = true;
+            ledger = None;
+            self.catalog.refresh()?;
+        }
+        self.catalog.ensure_complete()?;
+        ledger.map_or_else(|| self.find_newest().and_then(|()| Ledger::survey(&self.catalog)), Ok)
+    }
+}

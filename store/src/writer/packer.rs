@@ -1,0 +1,108 @@
+//! Gathers chunks into new packs.
+
+use std::sync::Arc;
+
+use super::output::Output;
+use crate::catalog::{Catalog, Trust};
+use crate::error::Result;
+use crate::folder::{Folder, Name, PackId};
+use crate::format::chunk::Chunk;
+use crate::format::pack::{self, FULL_SIZE, MAGIC, MAX_SLOTS, Slot};
+use crate::format::{PREAMBLE, VERSION, preamble};
+
+/// New packs. Unless it is finished, it removes them again.
+pub(super) struct Packer {
+    folder: Arc<Folder>,
+    /// Made for the first chunk.
+    output: Option<Output>,
+    id: PackId,
+    slots: Vec<Slot>,
+    ended: Vec<(PackId, Vec<Slot>)>,
+}
+
+impl Packer {
+    /// The packs are named after `checkpoint`, and after any that it already has.
+    pub fn new(catalog: &Catalog, checkpoint: u64) -> Self {
+        let own = PackId { checkpoint, part: 0 }..PackId { checkpoint: checkpoint + 1, part: 0 };
+        let usable = catalog.packs().range(own.clone()).next_back().map(|(id, _)| id.part);
+        let unusable = catalog.unusable().range(own).next_back().map(|(id, _)| id.part);
+        let id = PackId {
+            checkpoint,
+            part: usable.max(unusable).map_or(0, |part| part.wrapping_add(1)),
+        };
+        Self {
+            folder: catalog.folder.clone(),
+            output: None,
+            id,
+            slots: Vec::new(),
+            ended: Vec::new(),
+        }
+    }
+
+    /// Copies bytes to where the next chunk goes. They join the pack only if [`Packer::keep`] follows.
+    pub fn stage(&mut self, bytes: &[u8]) -> Result<&mut [u8]> {
+        let room = self.output()?.room(bytes.len());
+        room.copy_from_slice(bytes);
+        Ok(room)
+    }
+
+    /// Keeps the first `stored` staged bytes as the stored form of `chunk`.
+    pub fn keep(&mut self, chunk: Chunk, stored: usize) -> Result<()> {
+        let offset = self.slots.last().map_or(PREAMBLE as u32, |last| last.offset + last.stored);
+        self.slots.push(Slot { chunk, offset, stored: stored as u32 });
+        self.output()?.advance(stored)?;
+        if offset >= FULL_SIZE || self.slots.len() == MAX_SLOTS {
+            let name = self.append_index()?;
+            let output = self.output()?;
+            output.end_file(name)?;
+            output.append(&preamble(MAGIC, VERSION))?;
+        }
+        Ok(())
+    }
+
+    /// Publishes the packs and enters them in the catalog. Returns their ids.
+    pub fn finish(mut self, catalog: &mut Catalog) -> Result<Vec<PackId>> {
+        let last = if self.slots.is_empty() { None } else { Some(self.append_index()?) };
+        if let Some(output) = &mut self.output {
+            output.finish(last)?;
+        }
+        let ids: Vec<PackId> = self.ended.iter().map(|(id, _)| *id).collect();
+        let stamps =
+            ids.iter().map(|id| self.folder.stamp(Name::Pack(*id))).collect::<Result<Vec<_>>>()?;
+        for ((id, slots), stamp) in self.ended.drain(..).zip(stamps) {
+            catalog.insert(id, stamp, slots, Trust::Sound);
+        }
+        self.output = None;
+        Ok(ids)
+    }
+
+    fn output(&mut self) -> Result<&mut Output> {
+        match &mut self.output {
+            Some(output) => Ok(output),
+            none => {
+                let output = none.insert(Output::new(&self.folder)?);
+                output.append(&preamble(MAGIC, VERSION))?;
+                Ok(output)
+            }
+        }
+    }
+
+    fn append_index(&mut self) -> Result<Name> {
+        let (id, index) = (self.id, pack::encode_index(&self.slots));
+        self.output()?.append(&index)?;
+        self.ended.push((id, std::mem::take(&mut self.slots)));
+        self.id.part = id.part.wrapping_add(1);
+        Ok(Name::Pack(id))
+    }
+}
+
+impl Drop for Packer {
+    /// What cannot be removed now is an orphan, for pruning to find.
+    fn drop(&mut self) {
+        if self.output.take().is_some() {
+            for name in self.ended.iter().map(|(id, _)| Name::Pack(*id)).chain([Name::Unfinished]) {
+                let _ = self.folder.remove(name);
+            }
+        }
+    }
+}
