@@ -1,6 +1,7 @@
 //! The simulator's back end of the memory traits.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::ptr::NonNull;
 use std::rc::Rc;
@@ -19,6 +20,7 @@ pub(super) struct World {
     now: Cell<u64>,
     page_requests: Cell<u64>,
     failing_requests: RefCell<Range<u64>>,
+    lease_holders: RefCell<BTreeMap<u64, Rc<Life>>>,
 }
 
 impl World {
@@ -30,6 +32,7 @@ impl World {
             now: Cell::new(0),
             page_requests: Cell::new(0),
             failing_requests: RefCell::new(0..0),
+            lease_holders: RefCell::default(),
         }
     }
 
@@ -119,6 +122,11 @@ impl SimMemory {
     /// A step that touches nothing. Without one, an operation starts the moment the last one ends.
     pub fn pause(&self) -> Result<(), Fault> {
         self.life.await_turn()
+    }
+
+    /// Holds a lease until this process ends. One that nobody ever took counts as held.
+    pub fn take_lease(&self, number: u64) {
+        self.world.lease_holders.borrow_mut().insert(number, self.life.clone());
     }
 
     fn access<T>(&self, at: u64, len: usize, act: impl FnOnce(&mut [u8]) -> T) -> Result<T, Fault> {
@@ -212,5 +220,10 @@ impl Host for SimMemory {
 
     fn wake(&self, _: u64) -> Result<(), Fault> {
         self.life.await_turn()
+    }
+
+    fn is_leased(&self, number: u64) -> Result<bool, Fault> {
+        self.life.await_turn()?;
+        Ok(self.world.lease_holders.borrow().get(&number).is_none_or(|life| !life.ended.get()))
     }
 }
