@@ -45,6 +45,13 @@ impl Archive {
 
     /// The checkpoints there now, damaged ones included, oldest first.
     pub fn ids(&self) -> Result<Vec<u64>> {
+        // A listing can miss both a new checkpoint and the one that it displaces.
+        for _ in 1..QUIET_LOOKS {
+            let ids = self.folder.list()?.manifests;
+            if !ids.is_empty() {
+                return Ok(ids);
+            }
+        }
         Ok(self.folder.list()?.manifests)
     }
 
@@ -63,7 +70,15 @@ impl Archive {
 
     /// Checks every stored byte, reading each once. `progress` gets the bytes done and their total.
     pub fn verify(&self, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Report> {
-        verify::verify(self, &self.folder, progress)
+        let mut report = Report::default();
+        for _ in 0..MAX_LOOKS {
+            // If pruning overtook every checkpoint, an empty report would say that there are none.
+            report = verify::verify(self, &self.folder, progress)?;
+            if !report.checkpoints.is_empty() || self.ids()?.is_empty() {
+                break;
+            }
+        }
+        Ok(report)
     }
 
     /// Reads a chunk of checkpoint `id`, wherever compaction has moved it.
@@ -140,5 +155,11 @@ impl Checkpoint {
 impl fmt::Debug for Checkpoint {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.debug_tuple("Checkpoint").field(self.summary()).finish()
+    }
+}
+
+impl fmt::Debug for Archive {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.debug_tuple("Archive").field(&self.folder).finish()
     }
 }

@@ -158,6 +158,12 @@ impl Folder {
     }
 }
 
+impl fmt::Debug for Folder {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        self.path.fmt(out)
+    }
+}
+
 /// A file being read.
 pub(crate) struct OpenFile<'a> {
     pub folder: &'a Folder,

@@ -33,6 +33,8 @@ mod error;
 mod folder;
 mod format;
 mod parallel;
+#[cfg(test)]
+mod tests;
 mod types;
 mod verify;
 mod writer;

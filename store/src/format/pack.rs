@@ -7,8 +7,8 @@ use crate::folder::OpenFile;
 
 pub(crate) const MAGIC: &[u8; 8] = b"CKPTPACK";
 
-/// A pack ends once it is this large, or has this many chunks.
-pub(crate) const FULL_SIZE: u32 = 128 << 20;
+/// A pack ends once it is this large, or has this many chunks. Unit tests get several from little data.
+pub(crate) const FULL_SIZE: u32 = if cfg!(test) { 100 << 10 } else { 128 << 20 };
 pub(crate) const MAX_SLOTS: usize = 1 << 16;
 
 const INDEX_ENTRY: u64 = HASH as u64 + 8;

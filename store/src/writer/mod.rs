@@ -13,6 +13,7 @@ mod output;
 mod packer;
 mod save;
 
+use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -132,6 +133,14 @@ impl Store {
     /// Keeps the newest `keep` whole checkpoints without a label, all with one, and always the newest.
     /// Removes the older ones, and gives back their space. Damaged ones do not count towards `keep`.
     pub fn prune(&mut self) -> Result<()> {
+        match self.prune_by_ledger() {
+            // A manifest has gone bad since the ledger was made. A new ledger takes that into account.
+            Err(error) if error.is_damage() || error.is_not_found() => self.prune_by_ledger(),
+            outcome => outcome,
+        }
+    }
+
+    fn prune_by_ledger(&mut self) -> Result<()> {
         let mut ledger = self.take_ledger()?;
         let surplus = ledger.surplus(&self.catalog, self.options.keep, self.wary)?;
         if !surplus.is_empty() {
@@ -222,5 +231,11 @@ impl Store {
         }
         self.catalog.ensure_complete()?;
         ledger.map_or_else(|| self.find_newest().and_then(|()| Ledger::survey(&self.catalog)), Ok)
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.debug_tuple("Store").field(&self.catalog.folder).field(&self.options).finish()
     }
 }

@@ -11,8 +11,8 @@ use crate::error::Result;
 use crate::folder::{Folder, Name, NewFile};
 use crate::format::chunk::CHUNK;
 
-/// The size of one write.
-const BLOCK: usize = 4 << 20;
+/// The size of one write. Unit tests shrink it, to reach every path with little data.
+const BLOCK: usize = if cfg!(test) { CHUNK } else { 4 << 20 };
 
 /// A buffer has room past its block for a chunk, rounded up so that the kernel aligns it for huge pages.
 const BUFFER: usize = BLOCK + (2 << 20);

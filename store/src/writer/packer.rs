@@ -10,6 +10,10 @@ use crate::format::chunk::Chunk;
 use crate::format::pack::{self, FULL_SIZE, MAGIC, MAX_SLOTS, Slot};
 use crate::format::{PREAMBLE, VERSION, preamble};
 
+/// For longer copies glibc uses `rep movsb`, which is several times slower on AMD processors when
+/// the target lies a few bytes further into its page than the source, as a pack's preamble makes it.
+const COPY_STEP: usize = 2048;
+
 /// New packs. Unless it is finished, it removes them again.
 pub(super) struct Packer {
     folder: Arc<Folder>,
@@ -42,7 +46,7 @@ impl Packer {
     /// Copies bytes to where the next chunk goes. They join the pack only if [`Packer::keep`] follows.
     pub fn stage(&mut self, bytes: &[u8]) -> Result<&mut [u8]> {
         let room = self.output()?.room(bytes.len());
-        room.copy_from_slice(bytes);
+        room.chunks_mut(COPY_STEP).zip(bytes.chunks(COPY_STEP)).for_each(|(to, from)| to.copy_from_slice(from));
         Ok(room)
     }
 
