@@ -1,8 +1,11 @@
 //! Which packs hold which chunks, and which of those copies are known to be sound.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::iter::successors;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+
+use hashbrown::HashTable;
 
 use crate::disk::Stamp;
 use crate::error::{Error, Result, found};
@@ -37,7 +40,7 @@ pub(crate) struct Catalog {
     /// Packs whose index could not be read, and why.
     unusable: BTreeMap<PackId, Error>,
     /// Every copy, by the prefix of its chunk.
-    places: BTreeSet<(u64, Place)>,
+    places: HashTable<(u64, Place)>,
     /// A copy turned out bad, or a pack changed or vanished.
     surprised: AtomicBool,
 }
@@ -103,7 +106,13 @@ impl Catalog {
 
     pub fn insert(&mut self, id: PackId, stamp: Stamp, slots: Vec<Slot>, trust: Trust) {
         self.forget(id);
-        self.places.extend(places_in(id, &slots).map(|(place, slot)| (slot.chunk.prefix(), place)));
+        for (place, slot) in places_in(id, &slots) {
+            self.places.insert_unique(
+                slot.chunk.prefix(),
+                (slot.chunk.prefix(), place),
+                |(prefix, _)| *prefix,
+            );
+        }
         let trust = slots.iter().map(|_| AtomicU8::new(trust as u8)).collect();
         self.packs.insert(id, Pack { stamp, slots, trust });
     }
@@ -112,7 +121,11 @@ impl Catalog {
         self.unusable.remove(&id);
         if let Some(pack) = self.packs.remove(&id) {
             for (place, slot) in places_in(id, &pack.slots) {
-                self.places.remove(&(slot.chunk.prefix(), place));
+                if let Ok(entry) =
+                    self.places.find_entry(slot.chunk.prefix(), |(_, other)| *other == place)
+                {
+                    entry.remove();
+                }
             }
         }
     }
@@ -135,10 +148,15 @@ impl Catalog {
 
     /// Every copy of a chunk, newest first.
     pub fn copies(&self, chunk: Chunk) -> impl Iterator<Item = Place> {
-        let first = Place { pack: PackId::default(), slot: 0 };
-        let last = Place { pack: PackId { checkpoint: u64::MAX, part: 0 }, slot: 0 };
-        let similar = self.places.range((chunk.prefix(), first)..(chunk.prefix(), last));
-        similar.rev().map(|(_, place)| *place).filter(move |place| self.slot(*place).chunk == chunk)
+        let newest_before = move |limit: Option<&Place>| {
+            let similar = self.places.iter_hash(chunk.prefix()).map(|(_, place)| *place);
+            similar
+                .filter(|place| {
+                    limit.is_none_or(|limit| place < limit) && self.slot(*place).chunk == chunk
+                })
+                .max()
+        };
+        successors(newest_before(None), move |place| newest_before(Some(place)))
     }
 
     pub fn slot(&self, place: Place) -> &Slot {

@@ -1,7 +1,9 @@
 //! Which checkpoints exist and which chunks they use, so that pruning reads only what it removes.
 
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
+
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
 
 use crate::catalog::{Catalog, ChunkReader, Trust};
 use crate::disk::Stamp;
@@ -32,8 +34,8 @@ struct Record {
 #[derive(Default)]
 pub(super) struct Ledger {
     records: BTreeMap<u64, Record>,
-    /// How often the recorded checkpoints use chunks, by prefix.
-    uses: HashMap<u64, u64>,
+    /// The prefix of each chunk in use, and how often the recorded checkpoints use it.
+    uses: HashTable<(u64, u64)>,
     /// Packs that may hold something that nobody needs.
     pub untidy: BTreeSet<PackId>,
 }
@@ -88,7 +90,15 @@ impl Ledger {
     }
 
     pub fn is_used(&self, chunk: Chunk) -> bool {
-        self.uses.contains_key(&chunk.prefix())
+        self.uses.find(chunk.prefix(), |(prefix, _)| *prefix == chunk.prefix()).is_some()
+    }
+
+    fn uses_of(&mut self, chunk: Chunk) -> Entry<'_, (u64, u64)> {
+        self.uses.entry(
+            chunk.prefix(),
+            |(prefix, _)| *prefix == chunk.prefix(),
+            |(prefix, _)| *prefix,
+        )
     }
 
     /// The newest checkpoint whose health is `limit` or worse.
@@ -98,7 +108,7 @@ impl Ledger {
 
     pub fn add(&mut self, manifest: &Manifest, stamp: Stamp, health: Health) {
         for chunk in manifest.chunks() {
-            *self.uses.entry(chunk.prefix()).or_default() += 1;
+            self.uses_of(chunk).or_insert((chunk.prefix(), 0)).get_mut().1 += 1;
         }
         self.records.insert(
             manifest.summary.id,
@@ -142,9 +152,9 @@ impl Ledger {
             self.untidy.extend(catalog.packs().keys());
         } else {
             for chunk in Manifest::read(&catalog.folder.open(name)?)?.chunks() {
-                let Entry::Occupied(mut uses) = self.uses.entry(chunk.prefix()) else { continue };
-                *uses.get_mut() -= 1;
-                if *uses.get() == 0 {
+                let Entry::Occupied(mut uses) = self.uses_of(chunk) else { continue };
+                uses.get_mut().1 -= 1;
+                if uses.get().1 == 0 {
                     uses.remove();
                     self.untidy.extend(catalog.copies(chunk).map(|place| place.pack));
                 }

@@ -46,7 +46,9 @@ impl Packer {
     /// Copies bytes to where the next chunk goes. They join the pack only if [`Packer::keep`] follows.
     pub fn stage(&mut self, bytes: &[u8]) -> Result<&mut [u8]> {
         let room = self.output()?.room(bytes.len());
-        room.chunks_mut(COPY_STEP).zip(bytes.chunks(COPY_STEP)).for_each(|(to, from)| to.copy_from_slice(from));
+        room.chunks_mut(COPY_STEP)
+            .zip(bytes.chunks(COPY_STEP))
+            .for_each(|(to, from)| to.copy_from_slice(from));
         Ok(room)
     }
 
