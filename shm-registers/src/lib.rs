@@ -14,6 +14,7 @@ mod lifeline;
 mod mapped;
 mod memory;
 mod named;
+pub mod registers;
 mod segment;
 
 pub use bell::Bell;

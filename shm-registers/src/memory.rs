@@ -3,6 +3,8 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use crate::registers::Access;
+
 /// Bytes in a word, the unit of atomic access.
 pub const WORD: u64 = 8;
 /// Bytes in a cache line. Words that different processes write belong on different lines.
@@ -73,6 +75,34 @@ pub trait Memory {
             self.write(to + done, piece)?;
         }
         Ok(())
+    }
+
+    /// Runs accesses that together are one operation on the register at `at`. The papers count
+    /// such operations as steps, and a simulator may schedule them as one.
+    #[inline(always)]
+    fn as_one_step<T>(
+        &self,
+        _access: Access,
+        _at: u64,
+        accesses: impl FnOnce() -> Result<T, Fault>,
+    ) -> Result<T, Fault>
+    where
+        Self: Sized,
+    {
+        accesses()
+    }
+
+    /// Decides where a specification allows two outcomes. A simulator tries both.
+    fn coin(&self) -> bool {
+        false
+    }
+
+    /// Whether to run an algorithm as printed, without the named fix. Only a simulator says yes,
+    /// to show that the fix is needed. For every other memory the branch is compiled away.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn without_fix(&self, _name: &str) -> bool {
+        false
     }
 }
 
