@@ -5,10 +5,14 @@
 
 #![forbid(unsafe_code)]
 
+mod asynchronous;
+pub mod catalogue;
 mod error;
 pub mod keyed;
 mod object;
+mod record;
 pub mod stamped;
 
+pub use catalogue::Protocol;
 pub use error::{Error, Result};
 pub use object::{Shape, Snapshot};

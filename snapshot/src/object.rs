@@ -1,6 +1,8 @@
 //! The snapshot object of the papers.
 
-use crate::Result;
+use std::fmt;
+
+use crate::{Error, Result};
 
 /// The dimensions of a snapshot object, fixed when it is created.
 ///
@@ -12,6 +14,32 @@ pub struct Shape {
     pub components: usize,
     /// The longest value, in bytes. Every component starts as the empty string.
     pub value_bytes: usize,
+}
+
+impl Shape {
+    pub const MOST_PROCESSES: usize = 1 << 12;
+    pub const MOST_COMPONENTS: usize = 1 << 16;
+
+    pub(crate) fn check(self) -> Result<()> {
+        let counts = [
+            ("processes", self.processes, Self::MOST_PROCESSES),
+            ("components", self.components, Self::MOST_COMPONENTS),
+        ];
+        for (what, count, most) in counts {
+            if !(1..=most).contains(&count) {
+                let why = format!("a snapshot object has from 1 to {most} {what}, not {count}");
+                return Err(Error::Refused(why));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Shape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { processes, components, value_bytes } = self;
+        write!(f, "{processes} processes and {components} components of {value_bytes} bytes")
+    }
 }
 
 /// One process's handle on a snapshot object.

@@ -1,0 +1,89 @@
+//! What stands between a caller and any algorithm: the checks, and recovery after a failure.
+
+use shm_registers::registers::Port;
+use shm_registers::{Host, Memory};
+
+use super::entries::Any;
+use super::{Facts, Role};
+use crate::{Error, Result, Shape, Snapshot};
+
+pub(super) struct Handle<M> {
+    algorithm: Any<M>,
+    me: Port<M>,
+    shape: Shape,
+    facts: &'static Facts,
+    /// An operation that fails half-way leaves what a kill would, and needs the same recovery.
+    recovered: bool,
+}
+
+impl<M: Memory + Host + Clone> Handle<M> {
+    pub(super) fn join(
+        algorithm: Any<M>,
+        me: Port<M>,
+        shape: Shape,
+        facts: &'static Facts,
+    ) -> Result<Self> {
+        if me.process >= shape.processes {
+            let (process, last) = (me.process, shape.processes - 1);
+            return refuse(format!("there is no process {process}: they count from 0 to {last}"));
+        }
+        let mut handle = Self { algorithm, me, shape, facts, recovered: false };
+        handle.run(|_, _| Ok(()))?;
+        Ok(handle)
+    }
+
+    fn run(&mut self, operation: impl FnOnce(&mut Any<M>, &Port<M>) -> Result<()>) -> Result<()> {
+        if !std::mem::take(&mut self.recovered) {
+            self.algorithm.recover(&self.me)?;
+        }
+        operation(&mut self.algorithm, &self.me)?;
+        self.recovered = true;
+        Ok(())
+    }
+}
+
+impl<M: Memory + Host + Clone> Snapshot for Handle<M> {
+    fn update(&mut self, component: usize, value: &[u8]) -> Result<()> {
+        let (name, process) = (self.facts.name, self.me.process);
+        let Shape { components, value_bytes, .. } = self.shape;
+        if component >= components {
+            let last = components - 1;
+            return refuse(format!(
+                "there is no component {component}: they count from 0 to {last}"
+            ));
+        }
+        if self.facts.writers == Role::Single && component != process {
+            return refuse(format!(
+                "{name} has a single writer for each component: only process {component} may \
+                 update component {component}, and this is process {process}"
+            ));
+        }
+        if value.len() > value_bytes {
+            let len = value.len();
+            return refuse(format!("a value of {len} bytes is over the limit of {value_bytes}"));
+        }
+        self.run(|algorithm, me| algorithm.update(me, component, value))
+    }
+
+    fn scan(&mut self, view: &mut [Vec<u8>]) -> Result<()> {
+        let (name, process, last) = (self.facts.name, self.me.process, self.shape.processes - 1);
+        if self.facts.scanners == Role::Single
+            && process != last
+            && !self.me.memory.without_fix("single-scanner")
+        {
+            return refuse(format!(
+                "{name} has a single scanner: only process {last} may scan, and this is process \
+                 {process}"
+            ));
+        }
+        if view.len() != self.shape.components {
+            let (len, components) = (view.len(), self.shape.components);
+            return refuse(format!("the view has {len} entries, for {components} components"));
+        }
+        self.run(|algorithm, me| algorithm.scan(me, view))
+    }
+}
+
+pub(super) fn refuse<T>(why: String) -> Result<T> {
+    Err(Error::Refused(why))
+}
