@@ -1,3 +1,7 @@
 //! Tools that try to prove a snapshot protocol wrong.
 
+pub mod check;
+pub mod explore;
+pub mod history;
 pub mod sim;
+pub mod value;

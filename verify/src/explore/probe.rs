@@ -1,0 +1,186 @@
+//! The memory that explored protocols run on: simulated, and watched.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use shm_registers::registers::Access;
+use shm_registers::{Fault, Host, Memory};
+
+use super::{Adversary, Grain};
+use crate::sim::SimMemory;
+
+/// One operation on a register, or one access that is part of none.
+#[derive(Clone, Copy, Debug)]
+pub struct Step {
+    pub process: usize,
+    pub access: Access,
+    pub at: u64,
+}
+
+/// What all the probes of a run share.
+pub(super) struct Watch {
+    /// Its accesses happen at once.
+    pub(super) memory: SimMemory,
+    pub(super) grain: Grain,
+    pub(super) without_fix: Option<&'static str>,
+    pub(super) adversary: Rc<RefCell<dyn Adversary>>,
+    pub(super) trace: RefCell<Vec<Step>>,
+}
+
+/// One life of one process.
+#[derive(Clone)]
+pub struct Probe(Rc<Life>);
+
+struct Life {
+    watch: Rc<Watch>,
+    process: usize,
+    /// The handle to take turns with. Until there is one, nothing is scheduled or traced.
+    scheduled: RefCell<Option<SimMemory>>,
+    inside_step: Cell<bool>,
+    steps: Cell<u64>,
+    first_turn: Cell<Option<u64>>,
+}
+
+impl Probe {
+    pub(super) fn new(watch: Rc<Watch>, process: usize) -> Self {
+        let (scheduled, inside_step, steps, first_turn) = Default::default();
+        Self(Rc::new(Life { watch, process, scheduled, inside_step, steps, first_turn }))
+    }
+
+    pub(super) fn schedule(&self, turns: SimMemory) {
+        self.0.scheduled.replace(Some(turns));
+    }
+
+    /// The time of the first turn, and the number of steps, since the last call.
+    pub(super) fn lap(&self) -> (Option<u64>, u64) {
+        (self.0.first_turn.take(), self.0.steps.take())
+    }
+
+    pub(super) fn now(&self) -> u64 {
+        self.0.watch.memory.now()
+    }
+
+    fn take_turn(&self) -> Result<(), Fault> {
+        if let Some(turns) = &*self.0.scheduled.borrow() {
+            turns.pause()?;
+        }
+        if self.0.first_turn.get().is_none() {
+            self.0.first_turn.set(Some(self.now()));
+        }
+        Ok(())
+    }
+
+    fn count(&self, access: Access, at: u64) {
+        let Life { watch, process, steps, scheduled, .. } = &*self.0;
+        steps.set(steps.get() + u64::from(access != Access::Finish));
+        if scheduled.borrow().is_some() {
+            watch.trace.borrow_mut().push(Step { process: *process, access, at });
+        }
+    }
+
+    /// Waits until this access is due, and returns the memory to make it on.
+    fn access(&self, access: Access, at: u64) -> Result<&SimMemory, Fault> {
+        if !self.0.inside_step.get() {
+            self.take_turn()?;
+            self.count(access, at);
+        } else {
+            self.may_be_interrupted()?;
+        }
+        Ok(&self.0.watch.memory)
+    }
+
+    fn may_be_interrupted(&self) -> Result<(), Fault> {
+        if self.0.watch.grain == Grain::Words { self.take_turn() } else { Ok(()) }
+    }
+}
+
+impl Memory for Probe {
+    fn size(&self) -> u64 {
+        self.0.watch.memory.size()
+    }
+
+    fn load(&self, at: u64, order: Ordering) -> Result<u64, Fault> {
+        self.access(Access::Read, at)?.load(at, order)
+    }
+
+    fn store(&self, at: u64, value: u64, order: Ordering) -> Result<(), Fault> {
+        self.access(Access::Write, at)?.store(at, value, order)
+    }
+
+    fn compare_and_swap(&self, at: u64, expected: u64, new: u64) -> Result<u64, Fault> {
+        self.access(Access::Modify, at)?.compare_and_swap(at, expected, new)
+    }
+
+    fn fetch_add(&self, at: u64, amount: u64) -> Result<u64, Fault> {
+        self.access(Access::Modify, at)?.fetch_add(at, amount)
+    }
+
+    fn read(&self, at: u64, into: &mut [u8]) -> Result<(), Fault> {
+        let (memory, (head, tail)) =
+            (self.access(Access::Read, at)?, into.split_at_mut(into.len() / 2));
+        memory.read(at, head)?;
+        self.may_be_interrupted()?;
+        memory.read(at + head.len() as u64, tail)
+    }
+
+    fn write(&self, at: u64, bytes: &[u8]) -> Result<(), Fault> {
+        let (memory, (head, tail)) =
+            (self.access(Access::Write, at)?, bytes.split_at(bytes.len() / 2));
+        memory.write(at, head)?;
+        self.may_be_interrupted()?;
+        memory.write(at + head.len() as u64, tail)
+    }
+
+    fn as_one_step<T>(
+        &self,
+        access: Access,
+        at: u64,
+        accesses: impl FnOnce() -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        if self.0.inside_step.get() {
+            return accesses();
+        }
+        if self.0.watch.grain == Grain::Registers {
+            self.take_turn()?;
+        }
+        self.count(access, at);
+        self.0.inside_step.set(true);
+        let result = accesses();
+        self.0.inside_step.set(false);
+        result
+    }
+
+    fn coin(&self) -> bool {
+        self.0.watch.adversary.borrow_mut().coin()
+    }
+
+    fn without_fix(&self, name: &str) -> bool {
+        self.0.watch.without_fix == Some(name)
+    }
+}
+
+impl Host for Probe {
+    fn page_size(&self) -> u64 {
+        self.0.watch.memory.page_size()
+    }
+
+    fn commit_pages(&self, at: u64, len: u64) -> Result<(), Fault> {
+        self.take_turn()?;
+        self.0.watch.memory.commit_pages(at, len)
+    }
+
+    fn release_pages(&self, at: u64, len: u64) -> Result<(), Fault> {
+        self.take_turn()?;
+        self.0.watch.memory.release_pages(at, len)
+    }
+
+    fn sleep(&self, _: u64, _: u64, _: Duration) -> Result<(), Fault> {
+        self.take_turn()
+    }
+
+    fn wake(&self, _: u64) -> Result<(), Fault> {
+        self.take_turn()
+    }
+}

@@ -1,0 +1,151 @@
+//! One run of a scenario under one adversary.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use shm_registers::Fault;
+use snapshot::{Error, Result, Snapshot};
+
+use super::probe::Watch;
+use super::{Action, Adversary, Move, Probe, Scenario, Step};
+use crate::history::{Call, Operation};
+use crate::sim::{Sim, SimMemory};
+use crate::value;
+
+/// Far more than any scenario needs.
+const MOST_MOVES: usize = 20_000_000;
+
+/// What happened in a run.
+#[derive(Debug, Default)]
+pub struct Run {
+    pub history: Vec<Operation>,
+    /// The steps of each operation of the history.
+    pub steps: Vec<u64>,
+    /// The scheduled steps, in order.
+    pub trace: Vec<Step>,
+    pub moves: Vec<Move>,
+    /// An operation or a recovery that failed, or did not end.
+    pub(super) error: Option<String>,
+}
+
+struct Stage {
+    scenario: Scenario,
+    watch: Rc<Watch>,
+    run: RefCell<Run>,
+    /// For each process, how many of its actions have begun.
+    begun: Vec<Cell<usize>>,
+}
+
+pub(super) fn run(scenario: &Scenario, adversary: Rc<RefCell<dyn Adversary>>) -> Result<Run> {
+    let Scenario { subject, shape, grain, without_fix, .. } = scenario.clone();
+    let mut sim = Sim::new(subject.footprint(shape)?);
+    let (memory, trace) = (sim.memory(), RefCell::default());
+    let watch = Rc::new(Watch { memory, grain, without_fix, adversary, trace });
+    subject.init(&Probe::new(watch.clone(), 0), shape)?;
+    let begun = vec![Cell::new(0); shape.processes];
+    let stage =
+        Rc::new(Stage { scenario: scenario.clone(), watch, run: RefCell::default(), begun });
+
+    let spawn = |sim: &mut Sim, process, restarted| {
+        let stage = stage.clone();
+        sim.spawn(move |turns| stage.note(process, stage.live(process, turns, restarted)))
+    };
+    let mut pids: Vec<_> = (0..shape.processes).map(|it| spawn(&mut sim, it, false)).collect();
+    let (mut live, mut moves): (Vec<_>, _) = ((0..shape.processes).collect(), Vec::new());
+    live.retain(|&process| sim.is_running(pids[process]));
+    while !live.is_empty() && moves.len() < MOST_MOVES {
+        let next = stage.watch.adversary.borrow_mut().next(&live);
+        moves.push(next);
+        let (Move::Step(process) | Move::Kill(process)) = next;
+        if next == Move::Kill(process) {
+            sim.kill(pids[process]);
+            pids[process] = spawn(&mut sim, process, true);
+        } else {
+            sim.step(pids[process]);
+        }
+        if !sim.is_running(pids[process]) {
+            live.retain(|&other| other != process);
+        }
+    }
+    match live.first() {
+        Some(process) => stage.run.borrow_mut().error = Some(format!("process {process} hangs")),
+        None => stage.note(shape.processes - 1, stage.closing_scan()),
+    }
+    Ok(Run { trace: stage.watch.trace.take(), moves, ..stage.run.take() })
+}
+
+impl Stage {
+    /// A process's first recovery has nothing to do, so it is left out of the schedule.
+    fn live(&self, process: usize, turns: SimMemory, restarted: bool) -> Result<()> {
+        let probe = Probe::new(self.watch.clone(), process);
+        if restarted {
+            probe.schedule(turns.clone());
+        }
+        let mut object = self.join(&probe, process)?;
+        probe.schedule(turns);
+        let begun = &self.begun[process];
+        while let Some(&action) = self.scenario.programs[process].get(begun.get()) {
+            begun.set(begun.get() + 1);
+            let number = (100 * begun.get() + process) as u64;
+            self.perform(&mut *object, &probe, process, action, number)?;
+        }
+        Ok(())
+    }
+
+    /// Shows what the run has left behind, such as an update that surfaces late.
+    fn closing_scan(&self) -> Result<()> {
+        let process = self.scenario.shape.processes - 1;
+        let probe = Probe::new(self.watch.clone(), process);
+        self.perform(&mut *self.join(&probe, process)?, &probe, process, Action::Scan, 0)
+    }
+
+    fn join(&self, probe: &Probe, process: usize) -> Result<Box<dyn Snapshot>> {
+        let object = self.scenario.subject.join(probe.clone(), self.scenario.shape, process)?;
+        for op in &mut self.run.borrow_mut().history {
+            if op.process == process && op.end.is_none() {
+                op.recovered.get_or_insert_with(|| probe.now());
+            }
+        }
+        Ok(object)
+    }
+
+    /// An operation lasts from its first access to its last, which is the hardest to linearize.
+    fn perform(
+        &self,
+        object: &mut dyn Snapshot,
+        probe: &Probe,
+        process: usize,
+        action: Action,
+        value: u64,
+    ) -> Result<()> {
+        let longest = self.scenario.shape.value_bytes;
+        probe.lap();
+        let (result, call) = match action {
+            Action::Update(component) => {
+                let result = object.update(component, &value::encode(value, longest));
+                (result, Call::Update { component, value })
+            }
+            Action::Scan => {
+                // Left-overs, which a scan must replace.
+                let mut view = vec![vec![1]; self.scenario.shape.components];
+                let result = object.scan(&mut view);
+                let view = view.iter().map(|bytes| value::decode(bytes, longest));
+                let view = view.filter(|_| result.is_ok()).collect();
+                (result, Call::Scan { view })
+            }
+        };
+        if let (Some(start), steps) = probe.lap() {
+            let (end, run) = (result.is_ok().then(|| probe.now()), &mut *self.run.borrow_mut());
+            run.history.push(Operation { process, call, start, end, recovered: None });
+            run.steps.push(steps);
+        }
+        result
+    }
+
+    fn note(&self, process: usize, result: Result<()>) {
+        match result {
+            Ok(()) | Err(Error::Memory(Fault::CutOff)) => {}
+            Err(error) => self.run.borrow_mut().error = Some(format!("process {process}: {error}")),
+        }
+    }
+}

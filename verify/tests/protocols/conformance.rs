@@ -1,0 +1,116 @@
+//! What every asynchronous protocol must pass. In each run the history must be linearizable, a
+//! killed update must take effect by the end of recovery or never, and no operation may take more
+//! steps than the catalogue allows.
+
+use fastrand::Rng;
+use snapshot::Protocol;
+use snapshot::catalogue::{Model, Role};
+use verify::explore::Action::{self, Scan, Update};
+use verify::explore::{Budget, Coverage, Failure, Grain, Scenario};
+
+macro_rules! enrol {
+    ($($module:ident: $name:literal,)*) => {
+        const ENROLLED: &[&str] = &[$($name,)*];
+
+        $(mod $module {
+            enrol!(@test $name, small_shapes_under_every_schedule);
+            enrol!(@test $name, a_kill_and_restart_at_every_step);
+            enrol!(@test $name, larger_shapes_from_seeds);
+        })*
+    };
+    (@test $name:literal, $test:ident) => {
+        #[test]
+        fn $test() {
+            super::$test(&$name.parse().unwrap());
+        }
+    };
+}
+
+enrol! {
+    stamped: "stamped",
+    afek: "afek",
+    imbs_raynal: "imbs-raynal",
+}
+
+#[test]
+fn every_asynchronous_protocol_is_enrolled() {
+    for protocol in Protocol::all().filter(|it| it.facts().model == Model::Asynchronous) {
+        assert!(ENROLLED.contains(&protocol.facts().name), "{protocol} is not enrolled");
+    }
+}
+
+#[track_caller]
+pub fn passes<T>(result: Result<T, Box<Failure>>) -> T {
+    result.unwrap_or_else(|failure| panic!("{failure}"))
+}
+
+/// Two components and three processes, doing all that the protocol's roles allow.
+fn small(protocol: &Protocol) -> Scenario {
+    let facts = protocol.facts();
+    let mut programs = [vec![Update(0), Update(0)], vec![Update(1)], vec![Scan, Scan]];
+    if facts.writers == Role::Multi {
+        programs[0][1] = Update(1);
+    }
+    if facts.scanners == Role::Multi {
+        programs[1].push(Scan);
+    }
+    Scenario::new(protocol.clone(), 2, &programs)
+}
+
+/// Allows one more preemption at a time, for as long as the next search is likely to be short.
+fn deepen(scenario: &Scenario, kills: u32) -> (u32, Coverage) {
+    const MOST_MOVES: u64 = 3_000_000;
+    let mut last = passes(scenario.explore(Budget { preemptions: 0, kills }));
+    for preemptions in 1.. {
+        let coverage = passes(scenario.explore(Budget { preemptions, kills }));
+        let growth = coverage.moves.div_ceil(last.moves);
+        if growth == 1 || coverage.moves * growth > MOST_MOVES {
+            return (preemptions, coverage);
+        }
+        last = coverage;
+    }
+    unreachable!()
+}
+
+fn small_shapes_under_every_schedule(protocol: &Protocol) {
+    println!("{protocol}: {:?}", deepen(&small(protocol), 0));
+}
+
+fn a_kill_and_restart_at_every_step(protocol: &Protocol) {
+    let budget = Budget { preemptions: 0, kills: 1 };
+    let coverage = passes(small(protocol).at_grain(Grain::Words).explore(budget));
+    assert!(coverage.killed_operations > 0);
+}
+
+/// Random programs within the protocol's roles.
+pub fn programs(
+    protocol: &Protocol,
+    n: usize,
+    m: usize,
+    length: usize,
+    seed: u64,
+) -> Vec<Vec<Action>> {
+    let (facts, mut rng) = (protocol.facts(), Rng::with_seed(seed));
+    let mut action = |process: usize| {
+        let component = if facts.writers == Role::Multi { rng.usize(..m) } else { process };
+        let may_scan = facts.scanners == Role::Multi || process == n - 1;
+        let wants_scan = component >= m || rng.u8(..4) < if process == n - 1 { 3 } else { 1 };
+        if may_scan && wants_scan {
+            Some(Scan)
+        } else {
+            (component < m).then_some(Update(component))
+        }
+    };
+    (0..n).map(|process| (0..length).filter_map(|_| action(process)).collect()).collect()
+}
+
+fn larger_shapes_from_seeds(protocol: &Protocol) {
+    for (n, m) in [(1, 1), (2, 1), (3, 3), (5, 3), (7, 5)] {
+        for seed in 0..20 {
+            let scenario = Scenario::new(protocol.clone(), m, &programs(protocol, n, m, 8, seed));
+            passes(scenario.seeded(seed, 0));
+            passes(scenario.seeded(seed, 4));
+            passes(scenario.at_grain(Grain::Words).seeded(seed, 4));
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! The snapshot protocols, and the tools that judge them.
+
+mod conformance;
