@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use crate::clock::StepClock;
 use crate::registers::Access;
 
 /// Bytes in a word, the unit of atomic access.
@@ -127,5 +128,10 @@ pub trait Host {
     /// so that nobody is ever taken for dead by mistake.
     fn is_leased(&self, _number: u64) -> Result<bool, Fault> {
         Ok(true)
+    }
+
+    /// A simulator's step clock. Elsewhere synchronous protocols keep one in memory.
+    fn own_clock(&self) -> Option<Box<dyn StepClock>> {
+        None
     }
 }

@@ -12,6 +12,7 @@ pub mod keyed;
 mod object;
 mod record;
 pub mod stamped;
+pub mod synchronous;
 
 pub use catalogue::Protocol;
 pub use error::{Error, Result};

@@ -6,6 +6,7 @@ use shm_registers::{Host, Mapped, Memory};
 
 use super::{Facts, Protocol, Steps};
 use crate::asynchronous::*;
+use crate::synchronous::entries::*;
 use crate::{Result, Shape};
 
 /// A protocol, as one process runs it. Its arguments have been checked against the shape and the
@@ -101,4 +102,15 @@ catalogue! {
     Stamped(Stamped<M>),
     Afek(Afek),
     ImbsRaynal(ImbsRaynal),
+    NeigerSingh(NeigerSingh),
+    NeigerSinghHalved(NeigerSinghHalved),
+    History(History),
+    OneRegister(OneRegister),
+    Phased(Phased),
+    Packed(Packed),
+    PhasedProcess(PhasedProcess),
+    Tree(Tree),
+    TreeProcess(TreeProcess),
+    Hybrid(Hybrid),
+    HybridProcess(HybridProcess),
 }

@@ -21,6 +21,8 @@ pub struct Facts {
     pub limits: &'static str,
     /// For a transformation, the protocol that it runs over unless told otherwise.
     pub base: Option<&'static str>,
+    /// What the number after a colon stands for in the bounds, if the name may have one.
+    pub parameter: Option<&'static str>,
 }
 
 impl Facts {
@@ -36,11 +38,12 @@ impl Facts {
         scan: "",
         limits: "",
         base: None,
+        parameter: None,
     };
 }
 
-/// The most register operations that an update and a scan take. Where scans are only
-/// obstruction-free, theirs holds while no other scan runs.
+/// The most register operations, or steps of the clock, that an update and a scan take. Where scans
+/// are only obstruction-free, theirs holds while no other scan runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Steps {
     pub update: u64,

@@ -15,26 +15,50 @@ pub(crate) use entries::{Algorithm, Any};
 pub use facts::{Facts, Model, Progress, Role, Steps};
 use handle::{Handle, refuse};
 
+use crate::synchronous::Clock;
 use crate::{Error, Result, Shape, Snapshot};
 
 /// A protocol of the catalogue. Parse one from its name.
 ///
 /// A transformation runs over the base in its [`Facts`], or over the one named after a slash:
-/// `anderson/lattice-inoue`.
+/// `anderson/lattice-inoue`. A parameter follows a colon: `bf-hybrid:4`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Protocol {
     entry: Entry,
     base: Option<Box<Protocol>>,
+    parameter: Option<usize>,
+    clock: Clock,
 }
 
 impl Protocol {
     /// The catalogue, starting with the default protocol.
     pub fn all() -> impl Iterator<Item = Self> {
-        Entry::ALL.iter().map(|&entry| Self { entry, base: None })
+        Entry::ALL.iter().map(|&entry| Self {
+            entry,
+            base: None,
+            parameter: None,
+            clock: Clock::LockStep,
+        })
     }
 
     pub fn facts(&self) -> &'static Facts {
         self.entry.facts()
+    }
+
+    /// The same protocol on another clock, which is no part of its name.
+    pub fn on_clock(self, clock: Clock) -> Result<Self> {
+        if self.facts().model != Model::Synchronous {
+            return refuse(format!("{self} is not synchronous, so it runs on no clock"));
+        }
+        Ok(Self { clock, ..self })
+    }
+
+    pub(crate) fn clock(&self) -> Clock {
+        self.clock
+    }
+
+    pub(crate) fn parameter(&self) -> Option<usize> {
+        self.parameter
     }
 
     /// The bytes of memory that an object of this shape takes, however long it is used.
@@ -53,7 +77,8 @@ impl Protocol {
 
     /// Takes over a process's slot, and finishes or undoes what its last holder left.
     ///
-    /// The caller sees to it that this holder is gone, for example with a lease.
+    /// The caller sees to it that this holder is gone, for example with a lease. A synchronous
+    /// protocol requires that: the lease whose number is `process`.
     pub fn join<M: Memory + Host + Clone + 'static>(
         &self,
         memory: M,
@@ -123,6 +148,7 @@ impl FromStr for Protocol {
             return refuse(format!("a protocol's name has at most {DEEPEST} parts"));
         }
         let (name, base) = text.split_once('/').map_or((text, None), |(n, base)| (n, Some(base)));
+        let (name, parameter) = name.split_once(':').map_or((name, None), |(n, p)| (n, Some(p)));
         let Some(mut protocol) = Self::all().find(|protocol| protocol.facts().name == name) else {
             let names: Vec<_> = Self::all().map(|protocol| protocol.facts().name).collect();
             return refuse(format!(
@@ -130,6 +156,17 @@ impl FromStr for Protocol {
                 names.join(", ")
             ));
         };
+        if let Some(parameter) = parameter {
+            let Some(letter) = protocol.facts().parameter else {
+                return refuse(format!("{name} takes no parameter"));
+            };
+            let Ok(number @ 1..) = parameter.parse() else {
+                return refuse(format!(
+                    "{name}'s {letter} is a whole number from 1 up, not {parameter:?}"
+                ));
+            };
+            protocol.parameter = Some(number);
+        }
         if let Some(base) = base {
             let base: Self = base.parse()?;
             let Facts { model, scanners, progress, .. } = *base.facts();
@@ -152,9 +189,10 @@ impl FromStr for Protocol {
 /// The name, which parses back to the same protocol.
 impl fmt::Display for Protocol {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.base {
-            Some(base) => f.pad(&format!("{}/{base}", self.facts().name)),
-            None => f.pad(self.facts().name),
+        match (&self.base, self.parameter) {
+            (Some(base), _) => f.pad(&format!("{}/{base}", self.facts().name)),
+            (None, Some(parameter)) => f.pad(&format!("{}:{parameter}", self.facts().name)),
+            (None, None) => f.pad(self.facts().name),
         }
     }
 }

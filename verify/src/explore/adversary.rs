@@ -13,19 +13,25 @@ pub enum Move {
 
 /// Makes every decision of a run.
 pub trait Adversary {
-    /// `live` lists the processes that have steps left. It is never empty.
+    /// `live` lists the processes that can move now. It is never empty.
     fn next(&mut self, live: &[usize]) -> Move;
 
     /// See [`Memory::coin`](shm_registers::Memory::coin).
     fn coin(&mut self) -> bool {
         false
     }
+
+    /// How much later than in `step` a process starts an operation of a synchronous protocol.
+    fn delay(&mut self, _process: usize, _step: u64) -> u64 {
+        0
+    }
 }
 
 /// How far a systematic search strays from running each process to its end.
 #[derive(Clone, Copy, Debug)]
 pub struct Budget {
-    /// Switches away from a process that could go on.
+    /// Switches away from a process that could go on. Under a clock, also each change to the order
+    /// within a step, and each operation that starts late.
     pub preemptions: u32,
     pub kills: u32,
 }
@@ -38,11 +44,13 @@ pub(super) struct Systematic {
     /// Each decision of the run: the option taken, and how many there were.
     path: Vec<(usize, usize)>,
     depth: usize,
+    /// Under a clock every step ends in a switch, so free choices there would be too many.
+    clocked: bool,
 }
 
 impl Systematic {
     pub(super) fn new(budget: Budget) -> Self {
-        Self { budget, left: budget, running: None, path: Vec::new(), depth: 0 }
+        Self { budget, left: budget, running: None, path: Vec::new(), depth: 0, clocked: false }
     }
 
     /// Prepares the next schedule. Returns false if there is none.
@@ -57,6 +65,13 @@ impl Systematic {
         false
     }
 
+    /// A choice in which every option but the first counts as a preemption.
+    fn stray(&mut self, options: usize) -> usize {
+        let choice = self.choose(if self.left.preemptions > 0 { options } else { 1 });
+        self.left.preemptions -= u32::from(choice > 0);
+        choice
+    }
+
     fn choose(&mut self, options: usize) -> usize {
         if self.depth == self.path.len() {
             self.path.push((0, options));
@@ -69,7 +84,8 @@ impl Systematic {
 impl Adversary for Systematic {
     fn next(&mut self, live: &[usize]) -> Move {
         let Some(position) = live.iter().position(|&process| Some(process) == self.running) else {
-            let choice = self.choose(live.len());
+            let choice =
+                if self.clocked { self.stray(live.len()) } else { self.choose(live.len()) };
             return Move::Step(*self.running.insert(live[choice]));
         };
         let switches = if self.left.preemptions > 0 { live.len() } else { 1 };
@@ -85,6 +101,12 @@ impl Adversary for Systematic {
 
     fn coin(&mut self) -> bool {
         self.choose(2) == 1
+    }
+
+    fn delay(&mut self, _: usize, _: u64) -> u64 {
+        const LONGEST_PERIOD: usize = 12;
+        self.clocked = true;
+        self.stray(LONGEST_PERIOD) as u64
     }
 }
 
@@ -133,6 +155,11 @@ impl Adversary for Seeded {
 
     fn coin(&mut self) -> bool {
         self.rng.bool()
+    }
+
+    fn delay(&mut self, _: usize, _: u64) -> u64 {
+        let longest = 1 << self.rng.u32(..7);
+        self.rng.u64(..longest)
     }
 }
 

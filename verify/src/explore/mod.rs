@@ -2,8 +2,10 @@
 //! run's history goes to the checker, and every operation is held to its step bound.
 
 mod adversary;
+mod clock;
 mod probe;
 mod run;
+mod worst_case;
 
 use std::cell::RefCell;
 use std::fmt;
@@ -17,6 +19,7 @@ pub use adversary::{Adversary, Budget, Move};
 use adversary::{Scripted, Seeded, Systematic};
 pub use probe::{Probe, Step};
 pub use run::Run;
+pub use worst_case::WorstCase;
 
 use crate::check::{Violation, check};
 use crate::history::{Call, Operation};
@@ -198,7 +201,7 @@ impl Scenario {
             };
             let bound = match op.call {
                 Call::Update { .. } => bounds.update,
-                _ if progress != Progress::WaitFree && run.history.iter().any(obstructs) => {
+                _ if progress == Progress::ObstructionFree && run.history.iter().any(obstructs) => {
                     continue;
                 }
                 Call::Scan { .. } => bounds.scan,

@@ -5,9 +5,11 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use shm_registers::clock::StepClock;
 use shm_registers::registers::Access;
 use shm_registers::{Fault, Host, Memory};
 
+use super::clock::Time;
 use super::{Adversary, Grain};
 use crate::sim::SimMemory;
 
@@ -27,26 +29,29 @@ pub(super) struct Watch {
     pub(super) without_fix: Option<&'static str>,
     pub(super) adversary: Rc<RefCell<dyn Adversary>>,
     pub(super) trace: RefCell<Vec<Step>>,
+    pub(super) time: Time,
 }
 
 /// One life of one process.
 #[derive(Clone)]
-pub struct Probe(Rc<Life>);
+pub struct Probe(pub(super) Rc<Life>);
 
-struct Life {
-    watch: Rc<Watch>,
-    process: usize,
+pub(super) struct Life {
+    pub(super) watch: Rc<Watch>,
+    pub(super) process: usize,
     /// The handle to take turns with. Until there is one, nothing is scheduled or traced.
-    scheduled: RefCell<Option<SimMemory>>,
+    pub(super) scheduled: RefCell<Option<SimMemory>>,
     inside_step: Cell<bool>,
-    steps: Cell<u64>,
-    first_turn: Cell<Option<u64>>,
+    pub(super) steps: Cell<u64>,
+    pub(super) first_turn: Cell<Option<u64>>,
+    /// The first step of an operation on the clock, whose steps count in place of the accesses.
+    pub(super) entered: Cell<Option<u64>>,
 }
 
 impl Probe {
     pub(super) fn new(watch: Rc<Watch>, process: usize) -> Self {
-        let (scheduled, inside_step, steps, first_turn) = Default::default();
-        Self(Rc::new(Life { watch, process, scheduled, inside_step, steps, first_turn }))
+        let (scheduled, inside_step, steps, first_turn, entered) = Default::default();
+        Self(Rc::new(Life { watch, process, scheduled, inside_step, steps, first_turn, entered }))
     }
 
     pub(super) fn schedule(&self, turns: SimMemory) {
@@ -62,7 +67,7 @@ impl Probe {
         self.0.watch.memory.now()
     }
 
-    fn take_turn(&self) -> Result<(), Fault> {
+    pub(super) fn take_turn(&self) -> Result<(), Fault> {
         if let Some(turns) = &*self.0.scheduled.borrow() {
             turns.pause()?;
         }
@@ -73,8 +78,8 @@ impl Probe {
     }
 
     fn count(&self, access: Access, at: u64) {
-        let Life { watch, process, steps, scheduled, .. } = &*self.0;
-        steps.set(steps.get() + u64::from(access != Access::Finish));
+        let Life { watch, process, steps, scheduled, entered, .. } = &*self.0;
+        steps.set(steps.get() + u64::from(access != Access::Finish && entered.get().is_none()));
         if scheduled.borrow().is_some() {
             watch.trace.borrow_mut().push(Step { process: *process, access, at });
         }
@@ -182,5 +187,9 @@ impl Host for Probe {
 
     fn wake(&self, _: u64) -> Result<(), Fault> {
         self.take_turn()
+    }
+
+    fn own_clock(&self) -> Option<Box<dyn StepClock>> {
+        Some(Box::new(self.clone()))
     }
 }

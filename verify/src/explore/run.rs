@@ -6,6 +6,7 @@ use std::rc::Rc;
 use shm_registers::Fault;
 use snapshot::{Error, Result, Snapshot};
 
+use super::clock::Time;
 use super::probe::Watch;
 use super::{Action, Adversary, Move, Probe, Scenario, Step};
 use crate::history::{Call, Operation};
@@ -39,8 +40,8 @@ struct Stage {
 pub(super) fn run(scenario: &Scenario, adversary: Rc<RefCell<dyn Adversary>>) -> Result<Run> {
     let Scenario { subject, shape, grain, without_fix, .. } = scenario.clone();
     let mut sim = Sim::new(subject.footprint(shape)?);
-    let (memory, trace) = (sim.memory(), RefCell::default());
-    let watch = Rc::new(Watch { memory, grain, without_fix, adversary, trace });
+    let (memory, trace, time) = (sim.memory(), RefCell::default(), Time::new(shape.processes));
+    let watch = Rc::new(Watch { memory, grain, without_fix, adversary, trace, time });
     subject.init(&Probe::new(watch.clone(), 0), shape)?;
     let begun = vec![Cell::new(0); shape.processes];
     let stage =
@@ -53,12 +54,15 @@ pub(super) fn run(scenario: &Scenario, adversary: Rc<RefCell<dyn Adversary>>) ->
     let mut pids: Vec<_> = (0..shape.processes).map(|it| spawn(&mut sim, it, false)).collect();
     let (mut live, mut moves): (Vec<_>, _) = ((0..shape.processes).collect(), Vec::new());
     live.retain(|&process| sim.is_running(pids[process]));
+    let mut due = Vec::new();
     while !live.is_empty() && moves.len() < MOST_MOVES {
-        let next = stage.watch.adversary.borrow_mut().next(&live);
+        stage.watch.time.list_due(&live, &stage.watch.memory, &mut due);
+        let next = stage.watch.adversary.borrow_mut().next(&due);
         moves.push(next);
         let (Move::Step(process) | Move::Kill(process)) = next;
         if next == Move::Kill(process) {
             sim.kill(pids[process]);
+            stage.watch.time.dismiss(process);
             pids[process] = spawn(&mut sim, process, true);
         } else {
             sim.step(pids[process]);

@@ -4,7 +4,6 @@
 //! Memory is sequentially consistent. A copy of more than one byte takes two steps, so it can be
 //! torn or left half done.
 
-mod lock_step;
 mod memory;
 mod random;
 
@@ -14,7 +13,6 @@ use std::rc::Rc;
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult};
 
-pub use lock_step::{LockStepSim, SimClock};
 pub use memory::SimMemory;
 use memory::{Life, World};
 pub use random::RandomSchedule;

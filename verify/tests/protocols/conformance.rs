@@ -1,10 +1,10 @@
-//! What every asynchronous protocol must pass. In each run the history must be linearizable, a
+//! What every protocol must pass. In each run the history must be linearizable, a
 //! killed update must take effect by the end of recovery or never, and no operation may take more
 //! steps than the catalogue allows.
 
 use fastrand::Rng;
 use snapshot::Protocol;
-use snapshot::catalogue::{Model, Role};
+use snapshot::catalogue::Role;
 use verify::explore::Action::{self, Scan, Update};
 use verify::explore::{Budget, Coverage, Failure, Grain, Scenario};
 
@@ -30,11 +30,22 @@ enrol! {
     stamped: "stamped",
     afek: "afek",
     imbs_raynal: "imbs-raynal",
+    neiger_singh: "neiger-singh",
+    neiger_singh_halved: "neiger-singh-halved",
+    neiger_singh_history: "neiger-singh-history",
+    one_register: "one-register",
+    bf_phased: "bf-phased",
+    bf_phased_packed: "bf-phased-packed",
+    bf_phased_process: "bf-phased-process",
+    bf_tree: "bf-tree",
+    bf_tree_process: "bf-tree-process",
+    bf_hybrid: "bf-hybrid",
+    bf_hybrid_process: "bf-hybrid-process",
 }
 
 #[test]
-fn every_asynchronous_protocol_is_enrolled() {
-    for protocol in Protocol::all().filter(|it| it.facts().model == Model::Asynchronous) {
+fn every_protocol_is_enrolled() {
+    for protocol in Protocol::all() {
         assert!(ENROLLED.contains(&protocol.facts().name), "{protocol} is not enrolled");
     }
 }

@@ -1,0 +1,51 @@
+//! Measures a synchronous protocol's worst steps. They depend on the slot in which an operation
+//! starts and on the depth of its leaf, but not on what others do meanwhile.
+
+use snapshot::Protocol;
+use snapshot::catalogue::{Role, Steps};
+
+use super::{Action, Adversary, Coverage, Failure, Move, Run, Scenario, share};
+
+/// A prime larger than any period. So of a process's operations, which start this far apart, any
+/// `p` in a row start in all the different slots of a period `p`.
+const STRIDE: u64 = 1_000_003;
+/// Each process has this much of a stride to itself.
+const SHARE: u64 = STRIDE / 100;
+/// A multiple of every period that does not grow with the shape.
+const SHORT_PERIOD: usize = 12;
+
+struct EverySlot;
+
+impl Adversary for EverySlot {
+    fn next(&mut self, live: &[usize]) -> Move {
+        Move::Step(live[0])
+    }
+
+    fn delay(&mut self, process: usize, step: u64) -> u64 {
+        (process as u64 * SHARE + STRIDE - step % STRIDE) % STRIDE
+    }
+}
+
+/// What a synchronous protocol did when started in every slot, by every process and on every
+/// component. Each run was linearizable and within the catalogue's bounds.
+pub struct WorstCase {
+    pub steps: Steps,
+    pub runs: [Run; 2],
+}
+
+impl WorstCase {
+    pub fn measure(protocol: &Protocol, n: usize, m: usize) -> Result<Self, Box<Failure>> {
+        let longest_period = 4 * n.max(m).max(SHORT_PERIOD);
+        let (mut scans, mut updates) = (vec![Vec::new(); n], vec![Vec::new(); n]);
+        scans[0] = vec![Action::Scan; longest_period];
+        updates[0] = vec![Action::Update(0); longest_period];
+        let pairs = if protocol.facts().writers == Role::Single { m } else { n.max(m) };
+        for pair in 0..pairs {
+            updates[pair % n].extend([Action::Update(pair % m); SHORT_PERIOD]);
+        }
+        let run = |programs| Scenario::new(protocol.clone(), m, programs).run(share(EverySlot));
+        let (runs, mut coverage) = ([run(&scans)?, run(&updates)?], Coverage::default());
+        runs.iter().for_each(|run| coverage.add(run));
+        Ok(Self { steps: coverage.worst, runs })
+    }
+}
