@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod agreement;
 mod asynchronous;
 pub mod catalogue;
 mod error;
@@ -13,7 +14,10 @@ mod object;
 mod record;
 pub mod stamped;
 pub mod synchronous;
+mod timestamps;
 
+pub use agreement::Agreement;
 pub use catalogue::Protocol;
 pub use error::{Error, Result};
 pub use object::{Shape, Snapshot};
+pub use timestamps::Timestamps;

@@ -17,6 +17,13 @@ pub(crate) fn push(to: &mut Vec<u8>, tag: u64, bytes: &[u8]) {
     to.extend_from_slice(bytes);
 }
 
+/// A record on its own.
+pub(crate) fn one(tag: u64, bytes: &[u8]) -> Vec<u8> {
+    let mut record = Vec::with_capacity(room(1, bytes.len()));
+    push(&mut record, tag, bytes);
+    record
+}
+
 /// Takes the first record off `from`.
 pub(crate) fn take<'a>(from: &mut &'a [u8]) -> Result<(u64, &'a [u8])> {
     if from.is_empty() {
@@ -40,7 +47,15 @@ pub(crate) fn first(mut from: &[u8]) -> Result<(u64, &[u8])> {
 
 /// Appends a record for each value, without tags.
 pub(crate) fn push_all(to: &mut Vec<u8>, values: &[Vec<u8>]) {
+    to.reserve(values.iter().map(|value| room(1, value.len())).sum());
     values.iter().for_each(|value| push(to, 0, value));
+}
+
+/// Those records on their own.
+pub(crate) fn all(values: &[Vec<u8>]) -> Vec<u8> {
+    let mut records = Vec::new();
+    push_all(&mut records, values);
+    records
 }
 
 /// Fills each of `values` from a record.

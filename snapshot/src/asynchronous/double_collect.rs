@@ -5,8 +5,6 @@
 //! sequence number. Every failed comparison shows a move, and there are n − 1 other processes, so
 //! the loop ends by collect n + 1.
 
-use shm_registers::registers::{Cached, Words};
-
 use super::prelude::*;
 
 pub(super) struct Registers {
@@ -62,8 +60,7 @@ impl Registers {
             self.sequences.increment(me, me.process)?
         };
         let tag = sequence.wrapping_mul(Shape::MOST_PROCESSES as u64) | me.process as u64;
-        let mut bytes = Vec::new();
-        record::push(&mut bytes, tag, value);
+        let mut bytes = record::one(tag, value);
         record::push_all(&mut bytes, view);
         Ok(self.registers.write(me, component, &bytes)?)
     }

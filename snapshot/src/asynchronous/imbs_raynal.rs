@@ -71,9 +71,8 @@ impl<M: Memory> Algorithm<M> for ImbsRaynal {
 
 impl ImbsRaynal {
     fn help(&mut self, me: &Port<impl Memory>) -> Result<()> {
-        let (mut view, mut bytes) = (vec![Vec::new(); self.components], Vec::new());
+        let mut view = vec![Vec::new(); self.components];
         self.scan(me, &mut view)?;
-        record::push_all(&mut bytes, &view);
-        Ok(self.helpsnap.write(me, me.process, &bytes)?)
+        Ok(self.helpsnap.write(me, me.process, &record::all(&view))?)
     }
 }

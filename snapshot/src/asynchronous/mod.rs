@@ -5,20 +5,36 @@
 //! is one operation on a register.
 
 mod afek;
+mod anderson;
+mod attiya_rachman;
+pub(crate) mod doba;
 mod double_collect;
 mod imbs_raynal;
+mod israeli_fast_scan;
+mod israeli_fast_update;
+mod kirousis;
+mod kirousis_regular;
+mod lattice_inoue;
 mod stamped;
+mod view;
 
 pub(crate) use afek::Afek;
+pub(crate) use anderson::Anderson;
+pub(crate) use attiya_rachman::AttiyaRachman;
 pub(crate) use imbs_raynal::ImbsRaynal;
+pub(crate) use israeli_fast_scan::IsraeliFastScan;
+pub(crate) use israeli_fast_update::IsraeliFastUpdate;
+pub(crate) use kirousis::Kirousis;
+pub(crate) use kirousis_regular::KirousisRegular;
+pub(crate) use lattice_inoue::LatticeInoue;
 pub(crate) use stamped::Stamped;
 
 /// What every protocol's file needs.
 mod prelude {
-    pub(super) use shm_registers::registers::{Port, Space, Wide};
+    pub(super) use shm_registers::registers::{Cached, Port, Space, Wide, Words};
     pub(super) use shm_registers::{Host, Memory};
 
-    pub(super) use crate::catalogue::{Algorithm, Facts, Protocol, Role, Steps};
+    pub(super) use crate::catalogue::{Algorithm, Any, Facts, Protocol, Role, Steps};
     pub(super) use crate::record;
     pub(super) use crate::{Error, Result, Shape};
 }

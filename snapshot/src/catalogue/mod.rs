@@ -3,6 +3,7 @@
 mod entries;
 mod facts;
 mod handle;
+mod standalone;
 
 use std::fmt;
 use std::str::FromStr;
@@ -96,6 +97,14 @@ impl Protocol {
         process: usize,
     ) -> Result<Box<dyn Snapshot + Send>> {
         Ok(Box::new(self.handle(memory, shape, process)?))
+    }
+
+    /// What a transformation runs over.
+    pub(crate) fn base(&self) -> Result<Self> {
+        match &self.base {
+            Some(base) => Ok((**base).clone()),
+            None => self.facts().base.unwrap_or_default().parse(),
+        }
     }
 
     fn handle<M>(&self, memory: M, shape: Shape, process: usize) -> Result<Handle<M>>

@@ -1,0 +1,65 @@
+//! `doba-basic`: figure 1. One writer for each component, one scanner.
+//!
+//! A scan raises `X`, picks a number that is nowhere in `C`, and publishes it in `S`. See the
+//! [parent module](super) for linearization and kills.
+//!
+//! **Steps.** An update takes at most 5. A scan takes at most 4m + 3, of which three are writes.
+
+use super::super::prelude::*;
+use super::Arrays;
+
+pub(crate) struct Basic {
+    arrays: Arrays,
+    c: Words,
+    x: Words,
+    s: Words,
+}
+
+impl Basic {
+    /// Lines 2 to 6 of an update.
+    fn forward(&self, me: &Port<impl Memory>, i: usize, value: &[u8]) -> Result<()> {
+        if self.x.read(me, 0)? != 0 {
+            let s = self.s.read(me, 0)?;
+            self.arrays.b.write(me, i, value)?;
+            self.c.write(me, i, s)?;
+        }
+        Ok(())
+    }
+}
+
+impl<M: Memory> Algorithm<M> for Basic {
+    const FACTS: Facts = Facts {
+        name: "doba-basic",
+        source: "Do Ba 2006, figure 1",
+        writers: Role::Single,
+        scanners: Role::Single,
+        ..super::FACTS
+    };
+
+    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+        let [c, x, s] = [shape.components, 1, 1].map(|count| Words::new(space, count));
+        Ok(Self { arrays: Arrays::new(space, shape), c, x, s })
+    }
+
+    fn bounds(&self) -> Steps {
+        Steps { update: 5, scan: 4 * self.arrays.m as u64 + 3 }
+    }
+
+    fn recover(&mut self, me: &Port<M>) -> Result<()> {
+        self.arrays.to_repeat(me)?.map_or(Ok(()), |value| self.forward(me, me.process, &value))
+    }
+
+    fn update(&mut self, me: &Port<M>, i: usize, value: &[u8]) -> Result<()> {
+        self.arrays.a.write(me, i, value)?;
+        self.forward(me, i, value)
+    }
+
+    fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
+        self.x.write(me, 0, 1)?;
+        let s = self.arrays.choose_number(|i| Ok(self.c.read(me, i)?))?;
+        self.s.write(me, 0, s)?;
+        self.arrays.read_a(me, view)?;
+        self.x.write(me, 0, 0)?;
+        self.arrays.take_forwards(me, view, |i| Ok(self.c.read(me, i)? == s))
+    }
+}

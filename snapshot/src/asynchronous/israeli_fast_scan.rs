@@ -1,0 +1,87 @@
+//! `israeli-fast-scan`: the first transformation of Israeli, Shaham and Shirazi, as in section 5 of
+//! Fich's survey. One writer for each component, any number of scanners.
+//!
+//! Writers do the scanning: each updates the base, scans it, and publishes that view. The base's
+//! views form a chain, so the join of the published ones is the most recent of them. Processes that
+//! only scan never touch the base, and never write.
+//!
+//! **Linearization.** Updates are in the base's order, each when the first view that has it is
+//! published. A scan goes right after the last update in its view.
+//!
+//! **Steps.** A scan takes m. An update takes the base's update and scan, and 1.
+//!
+//! **A kill** may leave an update in the base that no published view has, and another writer would
+//! bring it out later. So the successor publishes a view, from which it also learns its own tag.
+
+use super::prelude::*;
+use super::view::{View, ViewRegisters};
+
+pub(crate) struct IsraeliFastScan<M> {
+    base: Any<M>,
+    published: ViewRegisters,
+    base_view: Vec<Vec<u8>>,
+    view: View,
+    tag: u64,
+}
+
+impl<M: Memory + Host + Clone> IsraeliFastScan<M> {
+    fn publish(&mut self, me: &Port<M>) -> Result<()> {
+        self.base.scan(me, &mut self.base_view)?;
+        for (component, bytes) in self.base_view.iter().enumerate() {
+            let (tag, value) = record::first(bytes)?;
+            self.view.set(component, tag, value);
+        }
+        self.tag = self.view.tag(me.process);
+        self.published.write_own(me, &self.view)
+    }
+}
+
+impl<M: Memory + Host + Clone> Algorithm<M> for IsraeliFastScan<M> {
+    const FACTS: Facts = Facts {
+        name: "israeli-fast-scan",
+        source: "Israeli, Shaham and Shirazi 1995",
+        writers: Role::Single,
+        update: "base scan + update",
+        scan: "O(n)",
+        base: Some("attiya-rachman"),
+        ..Facts::WAIT_FREE
+    };
+
+    fn lay_out(space: &mut Space, shape: Shape, protocol: &Protocol) -> Result<Self> {
+        let (m, value_bytes) = (shape.components, record::room(1, shape.value_bytes));
+        let writers = Shape { processes: m, components: m, value_bytes };
+        Ok(Self {
+            base: Any::lay_out(space, writers, &protocol.base()?)?,
+            published: ViewRegisters::new(space, shape),
+            base_view: vec![Vec::new(); m],
+            view: View::new(m),
+            tag: 0,
+        })
+    }
+
+    fn bounds(&self) -> Steps {
+        let base = self.base.bounds();
+        Steps { update: base.update + base.scan + 1, scan: self.published.count() }
+    }
+
+    fn init(&self, memory: &M) -> Result<()> {
+        self.base.init(memory)
+    }
+
+    fn recover(&mut self, me: &Port<M>) -> Result<()> {
+        if me.process >= self.base_view.len() {
+            return Ok(());
+        }
+        self.base.recover(me)?;
+        if me.memory.without_fix("publish-on-restart") { Ok(()) } else { self.publish(me) }
+    }
+
+    fn update(&mut self, me: &Port<M>, component: usize, value: &[u8]) -> Result<()> {
+        self.base.update(me, component, &record::one(self.tag.wrapping_add(1), value))?;
+        self.publish(me)
+    }
+
+    fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
+        self.published.collect(me, &mut self.view).map(|()| self.view.copy_to(view))
+    }
+}
