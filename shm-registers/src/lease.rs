@@ -72,12 +72,17 @@ impl Leases {
         Ok((i32::from(probe.l_type) != libc::F_UNLCK).then_some(probe.l_pid.max(0) as u32))
     }
 
+    /// False in a forked child, which has to open the file anew.
+    pub fn is_usable(&self) -> bool {
+        self.file().opened_in.is_current()
+    }
+
     fn file(&self) -> &LeaseFile {
         self.0.as_ref().expect("present until dropped")
     }
 
     fn held(&self) -> io::Result<MutexGuard<'_, BTreeSet<u64>>> {
-        if !self.file().opened_in.is_current() {
+        if !self.is_usable() {
             return Err(io::Error::other("this handle was opened before a fork; open a new one"));
         }
         Ok(lock(&self.file().held))
@@ -87,7 +92,7 @@ impl Leases {
 impl Drop for Leases {
     fn drop(&mut self) {
         // A child leaves inherited descriptors open: closing one would drop the child's own locks.
-        if self.file().opened_in.is_current() {
+        if self.is_usable() {
             // The file closes under the table's lock, so never after another thread reopened it.
             let mut table = lock(&OPEN_FILES);
             self.0 = None;

@@ -20,6 +20,7 @@ use crate::{Fault, Leases, Mapped, Memory};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"CKPTDSEG");
 const FORMAT: u64 = 1;
+const LEASE_SUFFIX: &str = ".leases";
 
 /// Where a segment lives.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,6 +39,19 @@ impl Place {
         }
     }
 
+    /// The segments whose names start with `prefix`: files in a directory, or else the named ones.
+    pub fn list(directory: Option<&Path>, prefix: &str) -> Vec<Self> {
+        let entries =
+            fs::read_dir(directory.unwrap_or(Path::new(named::MOUNT))).into_iter().flatten();
+        entries
+            .filter_map(|entry| entry.ok()?.file_name().into_string().ok())
+            .filter(|name| name.starts_with(prefix) && !name.ends_with(LEASE_SUFFIX))
+            .map(|name| {
+                directory.map_or(Self::Named(name.clone()), |folder| Self::File(folder.join(name)))
+            })
+            .collect()
+    }
+
     /// Removes the segment's name and its lease file, if they exist. Mappings stay valid.
     pub fn remove(&self) -> io::Result<()> {
         // The lease file goes first: only the segment's name is ever searched for.
@@ -49,7 +63,7 @@ impl Place {
 
     fn lease_path(&self) -> PathBuf {
         let mut path = self.path().into_os_string();
-        path.push(".leases");
+        path.push(LEASE_SUFFIX);
         path.into()
     }
 }

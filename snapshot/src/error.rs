@@ -14,6 +14,9 @@ pub enum Error {
     /// A worker's address space has no room for a value. Nothing has changed.
     #[error("this worker's {bytes} bytes of address space have no room for the value")]
     ArenaFull { bytes: u64 },
+    /// A worker's whole state does not fit into its component. Nothing has changed.
+    #[error("a state of {bytes} bytes is over the limit of {limit}")]
+    StateTooLarge { bytes: usize, limit: usize },
     /// The request is past a limit of the protocol or of its shape. Nothing has changed.
     #[error("{0}")]
     Refused(String),

@@ -1,5 +1,6 @@
 //! Keyed state: each worker has named values, and changes any number of them in one commit.
 
+pub mod adapter;
 pub mod shared;
 
 use shm_registers::Memory;

@@ -4,7 +4,7 @@ use shm_registers::Memory;
 
 use super::layout::Layout;
 use super::order;
-use super::table::hash_name;
+use super::table::{Contents, hash_name};
 use crate::Result;
 use crate::keyed::Version;
 
@@ -48,13 +48,27 @@ impl<M: Memory> Cut<M> {
 
     /// All of a worker's values, in no order.
     pub fn versions(&self, worker: usize) -> Result<Vec<Version>> {
-        self.select(worker, None)
+        let mut versions = Vec::new();
+        self.select(worker, None, |contents, commit| {
+            versions.push(contents.version(&self.memory, commit)?);
+            Ok(())
+        })?;
+        Ok(versions)
     }
 
     /// One value. This passes over the worker's whole table: for many, use [`Cut::versions`].
-    pub fn find(&self, worker: usize, name: &[u8]) -> Result<Option<Version>> {
-        let candidates = self.select(worker, Some(hash_name(name)))?;
-        Ok(candidates.into_iter().find(|version| version.name == name))
+    pub fn locate(&self, worker: usize, name: &[u8]) -> Result<Option<Location>> {
+        let mut found = None;
+        self.select(worker, Some(hash_name(name)), |contents, _| {
+            if contents.is_named(&self.memory, name)? {
+                let Contents { at, len, kind, .. } = contents;
+                let (detail_at, detail_len) =
+                    (at + len + name.len() as u64, contents.detail_len.into());
+                found = Some(Location { at, len, kind, detail_at, detail_len });
+            }
+            Ok(())
+        })?;
+        Ok(found)
     }
 
     /// Copies the bytes of one of this cut's versions.
@@ -62,19 +76,30 @@ impl<M: Memory> Cut<M> {
         version.copy_from(&self.memory)
     }
 
-    fn select(&self, worker: usize, name_hash: Option<u32>) -> Result<Vec<Version>> {
+    fn select(
+        &self,
+        worker: usize,
+        name_hash: Option<u32>,
+        mut visit: impl FnMut(Contents, u64) -> Result<()>,
+    ) -> Result<()> {
         self.layout.check_worker(worker)?;
         let (table, commit) = (self.layout.table(worker), self.commits[worker]);
         let wanted = |until, hash| commit < until && name_hash.is_none_or(|wanted| wanted == hash);
-        let mut versions = Vec::new();
         table.rows(&self.memory, wanted, |row| {
-            if row.covers(commit) {
-                versions.push(table.contents(&row)?.version(&self.memory, row.from)?);
-            }
-            Ok(())
-        })?;
-        Ok(versions)
+            if row.covers(commit) { visit(table.contents(&row)?, row.from) } else { Ok(()) }
+        })
     }
+}
+
+/// Where a value's bytes, and the detail of its type, lie in memory.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Location {
+    pub at: u64,
+    pub len: u64,
+    pub kind: u8,
+    pub detail_at: u64,
+    pub detail_len: u64,
 }
 
 impl<M: Memory> Drop for Cut<M> {

@@ -20,7 +20,7 @@ mod stale;
 mod table;
 mod writer;
 
-pub use cut::Cut;
+pub use cut::{Cut, Location};
 pub use layout::Layout;
 pub use object::Object;
 pub use writer::Writer;

@@ -70,7 +70,7 @@ impl<M: Memory + Host + Clone> Snapshot for Object<M> {
         let cut = Cut::take(self.memory.clone(), self.layout, self.process)?;
         for (component, value) in view.iter_mut().enumerate() {
             value.clear();
-            if let Some(version) = cut.find(component, b"")? {
+            if let Some(version) = cut.locate(component, b"")? {
                 let mut len = [0; WORD as usize];
                 self.memory.read(version.at, &mut len)?;
                 let len = Some(u64::from_le_bytes(len))

@@ -29,7 +29,6 @@ const SEAL: u64 = 0x5ea1 << 48;
 
 const SLOT_WORDS: usize = 5;
 const SLOT_BYTES: u64 = SLOT_WORDS as u64 * WORD;
-const BATCH: usize = 64;
 
 /// The hash by which a reader skips other keys' slots.
 pub(super) fn hash_name(name: &[u8]) -> u32 {
@@ -77,6 +76,22 @@ impl Contents {
             return Err(Error::Damaged("the record of a value is overwritten"));
         }
         Ok(contents)
+    }
+
+    pub(super) fn is_named(&self, memory: &impl Memory, name: &[u8]) -> Result<bool> {
+        if name.len() != usize::from(self.name_len) {
+            return Ok(false);
+        }
+        let mut stored = [0; 32];
+        for (piece, at) in
+            name.chunks(stored.len()).zip((self.at + self.len..).step_by(stored.len()))
+        {
+            memory.read(at, &mut stored[..piece.len()])?;
+            if stored[..piece.len()] != *piece {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Reads the name and type from the block.
@@ -202,10 +217,23 @@ impl Table {
         &self,
         memory: &impl Memory,
         wanted: impl Fn(u64, u32) -> bool,
+        visit: impl FnMut(Row) -> Result<()>,
+    ) -> Result<()> {
+        // Clearing room for a long batch would take longer than reading a short table.
+        match self.count(memory)? {
+            count @ ..=8 => self.rows_in_batches::<8>(memory, count, wanted, visit),
+            count => self.rows_in_batches::<128>(memory, count, wanted, visit),
+        }
+    }
+
+    fn rows_in_batches<const BATCH: usize>(
+        &self,
+        memory: &impl Memory,
+        count: u64,
+        wanted: impl Fn(u64, u32) -> bool,
         mut visit: impl FnMut(Row) -> Result<()>,
     ) -> Result<()> {
         const DAMAGED: Error = Error::Damaged("a table of versions is overwritten");
-        let count = self.count(memory)?;
         let (mut early, mut late) = ([[0; SLOT_WORDS]; BATCH], [[0; SLOT_WORDS]; BATCH]);
         for first in (0..count).step_by(BATCH) {
             let batch = ..(count - first).min(BATCH as u64) as usize;
