@@ -1,0 +1,158 @@
+//! The thread that takes checkpoints, so that a slow disk delays no restart.
+
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use bytesize::ByteSize;
+use job::host::control::{Reply, Saved};
+use job::host::{CheckpointStatus, JobSegment, Progress, Saver, Unsaved};
+use tracing::{error, info, warn};
+
+use crate::events::{Client, Event};
+
+enum Order {
+    Save(Unsaved, Option<Client>),
+    Distrust,
+    /// Take the last checkpoint, and end.
+    Finish,
+}
+
+/// What the supervisor and the checkpointer tell each other.
+pub struct Shared {
+    pub progress: Vec<Progress>,
+    pub newest: Option<CheckpointStatus>,
+    pub error: Option<String>,
+}
+
+pub struct Checkpointer {
+    orders: Sender<Order>,
+    shared: Arc<Mutex<Shared>>,
+}
+
+impl Checkpointer {
+    pub fn start(
+        saver: Saver,
+        segment: Arc<JobSegment>,
+        shared: Shared,
+        interval: Option<Duration>,
+        events: Sender<Event>,
+    ) -> Self {
+        let ((orders, inbox), shared) = (mpsc::channel(), Arc::new(Mutex::new(shared)));
+        let mut thread = Thread { saver, segment, shared: shared.clone(), events };
+        std::thread::spawn(move || {
+            thread.serve(&inbox, interval);
+            let (last, events) = (thread.save(Unsaved::OnlyIfAny), thread.events.clone());
+            drop(thread);
+            let _ = events.send(Event::LastCheckpoint(last));
+        });
+        Self { orders, shared }
+    }
+
+    pub fn shared(&self) -> MutexGuard<'_, Shared> {
+        self.shared.lock().unwrap()
+    }
+
+    /// The client hears once the checkpoint is durable.
+    pub fn save(&self, unsaved: Unsaved, client: Option<Client>) {
+        let _ = self.orders.send(Order::Save(unsaved, client));
+    }
+
+    pub fn distrust(&self) {
+        let _ = self.orders.send(Order::Distrust);
+    }
+
+    /// [`Event::LastCheckpoint`] follows. Later orders are dropped.
+    pub fn finish(&self) {
+        let _ = self.orders.send(Order::Finish);
+    }
+}
+
+struct Thread {
+    saver: Saver,
+    segment: Arc<JobSegment>,
+    shared: Arc<Mutex<Shared>>,
+    events: Sender<Event>,
+}
+
+impl Thread {
+    fn serve(&mut self, inbox: &Receiver<Order>, interval: Option<Duration>) {
+        let mut last_tick = Instant::now();
+        loop {
+            let wait = interval
+                .map_or(Duration::MAX, |interval| interval.saturating_sub(last_tick.elapsed()));
+            let first = match inbox.recv_timeout(wait) {
+                Ok(order) => Some(order),
+                Err(RecvTimeoutError::Timeout) => {
+                    self.has_begun().then_some(Order::Save(Unsaved::OnlyIfAny, None))
+                }
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
+            last_tick = Instant::now();
+            // One checkpoint serves every request that is waiting, but for those with a label.
+            let (mut wanted, mut clients, mut finish) = (None, Vec::new(), false);
+            for order in first.into_iter().chain(inbox.try_iter()).collect::<Vec<_>>() {
+                match order {
+                    Order::Save(labelled @ Unsaved::Regardless(Some(_)), client) => {
+                        self.answer(labelled, client)
+                    }
+                    Order::Save(unsaved, client) => {
+                        wanted =
+                            wanted.filter(|wanted| *wanted != Unsaved::OnlyIfAny).or(Some(unsaved));
+                        clients.extend(client);
+                    }
+                    Order::Distrust => {
+                        self.saver.distrust();
+                        wanted.get_or_insert(Unsaved::OnlyIfAny);
+                    }
+                    Order::Finish => finish = true,
+                }
+            }
+            if let Some(unsaved) = wanted {
+                self.answer(unsaved, clients);
+            }
+            if finish {
+                return;
+            }
+        }
+    }
+
+    fn has_begun(&self) -> bool {
+        (0..self.segment.workers()).any(|rank| !matches!(self.segment.latest_commit(rank), Ok(0)))
+    }
+
+    fn answer(&mut self, unsaved: Unsaved, clients: impl IntoIterator<Item = Client>) {
+        let reply =
+            self.save(unsaved).map_or_else(|error| Reply::Failed(error.to_string()), Reply::Saved);
+        clients.into_iter().for_each(|client| client.reply(&reply));
+    }
+
+    fn save(&mut self, unsaved: Unsaved) -> Result<Saved, job::Error> {
+        let (progress, began) = (self.shared.lock().unwrap().progress.clone(), Instant::now());
+        let before = self.saver.newest().map(|newest| newest.id);
+        let result = self.saver.save(&progress, unsaved).map(CheckpointStatus::from);
+        let is_new = result.as_ref().is_ok_and(|newest| Some(newest.id) != before);
+        if let (true, Ok(CheckpointStatus { id, bytes, bytes_written, .. })) = (is_new, &result) {
+            let (size, written) = (ByteSize(*bytes), ByteSize(*bytes_written));
+            info!(id, %size, %written, millis = began.elapsed().as_millis() as u64, "checkpoint");
+        }
+        // Also after a failure: finishing an interrupted prune may free the space that was lacking.
+        if self.saver.is_damaged() {
+            let _ = self.events.send(Event::SegmentDamaged);
+        } else if (is_new || result.is_err())
+            && let (Err(cause), true) = (self.saver.prune(), is_new)
+        {
+            warn!("cannot prune old checkpoints: {cause}");
+        }
+
+        let mut shared = self.shared.lock().unwrap();
+        let problem = result.as_ref().err().map(|cause| format!("checkpoints fail: {cause}"));
+        match (std::mem::replace(&mut shared.error, problem.clone()), problem) {
+            (None, Some(problem)) => error!("{problem}"),
+            (Some(_), None) => info!("checkpoints work again"),
+            _ => {}
+        }
+        let CheckpointStatus { id, bytes, bytes_written, .. } = *shared.newest.insert(result?);
+        Ok(Saved { id, bytes, bytes_written })
+    }
+}

@@ -1,0 +1,68 @@
+//! The daemon: it launches a job's workers, checkpoints them, restarts them and resumes the job.
+
+mod checkpointer;
+mod demo;
+mod events;
+mod logging;
+mod output;
+mod process;
+mod rank;
+mod run;
+mod settings;
+mod start;
+mod supervisor;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Checkpoints for jobs made of many processes.
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a job, or resume the one in the directory
+    #[command(
+        after_help = "Exit codes: 0 the job is complete, 1 it failed, 2 bad flags or settings, \
+                            3 it was stopped and can be resumed."
+    )]
+    Run(Box<settings::Options>),
+    /// Watch four workers move money while they are killed, and audit every checkpoint
+    Demo(demo::Options),
+    #[command(hide = true)]
+    DemoWorker,
+}
+
+/// How the program ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Exit {
+    Complete = 0,
+    Failed = 1,
+    BadSettings = 2,
+    Stopped = 3,
+}
+
+fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Run(options) => match options.resolve() {
+            Ok(settings) => Ok(run::run(settings)),
+            Err(error) => Err((error, Exit::BadSettings)),
+        },
+        Command::Demo(options) => {
+            demo::run(&options).map(|()| Exit::Complete).map_err(|error| (error, Exit::Failed))
+        }
+        Command::DemoWorker => {
+            demo::work().map(|()| Exit::Complete).map_err(|error| (error.into(), Exit::Failed))
+        }
+    };
+    let exit = outcome.unwrap_or_else(|(error, exit)| {
+        eprintln!("error: {error:#}");
+        exit
+    });
+    ExitCode::from(exit as u8)
+}

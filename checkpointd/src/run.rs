@@ -1,0 +1,185 @@
+//! `checkpointd run`, from taking the directory to the exit code.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use job::host::control::{Reply, Request, Saved};
+use job::host::{Directory, JobState, Status, WorkerStatus};
+use shm_registers::Place;
+use tracing::{error, info};
+
+use crate::events::{Client, Event, Events};
+use crate::output::Output;
+use crate::rank::Rank;
+use crate::settings::{Origin, Settings};
+use crate::supervisor::{Ending, Supervisor};
+use crate::{Exit, logging, process, start};
+
+/// How long a process that escaped its group may keep us waiting for the end of its output.
+const OUTPUT_PATIENCE: Duration = Duration::from_secs(1);
+
+/// What lasts from one run to the next, when the job moves to a new segment.
+pub struct Daemon {
+    pub settings: Settings,
+    pub directory: Arc<Directory>,
+    pub output: Output,
+    pub events: Events,
+    pub ranks: Vec<Rank>,
+    /// Clients that wait for the daemon to end.
+    pub stoppers: Vec<Client>,
+    /// Requests for a checkpoint that came too late for a run's last one.
+    pub deferred: Vec<(Request, Client)>,
+}
+
+pub fn run(settings: Settings) -> Exit {
+    let output = Output::start();
+    logging::start(output.stderr.clone(), settings.log_format, settings.log_level);
+    process::prepare_daemon();
+    let exit = take_directory(settings, output.clone()).unwrap_or_else(|cause| {
+        error!("{cause:#}");
+        Exit::Failed
+    });
+    output.drain();
+    exit
+}
+
+fn take_directory(settings: Settings, output: Output) -> Result<Exit> {
+    let directory = Arc::new(Directory::create(&settings.dir)?);
+    let lock = directory.lock()?;
+    let events = Events::listen(directory.clone(), settings.status())?;
+    let ranks = settings.commands.iter().map(|_| Rank::default()).collect();
+    let mut daemon = Daemon {
+        settings,
+        directory,
+        output,
+        events,
+        ranks,
+        stoppers: Vec::new(),
+        deferred: Vec::new(),
+    };
+    let exit = daemon.serve();
+    // Whoever stopped us may start another daemon as soon as their connection closes.
+    drop((daemon.events, lock));
+    drop(daemon.stoppers);
+    exit
+}
+
+impl Daemon {
+    fn serve(&mut self) -> Result<Exit> {
+        let Some(mut run) = start::start(&self.directory, &self.settings, self.settings.origin)?
+        else {
+            let path = self.directory.path();
+            info!(
+                "the job in {} is already complete: `ctl snapshot` shows its state, and --fresh starts over",
+                path.display()
+            );
+            return Ok(Exit::Complete);
+        };
+        self.events.catch_signals()?;
+        loop {
+            let place = run.segment.segment().place().clone();
+            self.events.starting.store(false, Relaxed);
+            let (ending, last) = Supervisor::supervise(self, run);
+            if ending != Ending::SegmentUnreachable || last.is_err() {
+                return self.conclude(ending, last, &place);
+            }
+            self.events.starting.store(true, Relaxed);
+            let _ = place.remove();
+            for (request, client) in self.deferred.drain(..) {
+                let _ = self.events.sender.send(Event::Request(request, client));
+            }
+            match start::start(&self.directory, &self.settings, Origin::Latest)? {
+                Some(next) => run = next,
+                None => return Ok(Exit::Complete),
+            }
+        }
+    }
+
+    fn conclude(
+        &mut self,
+        ending: Ending,
+        last: job::Result<Saved>,
+        place: &Place,
+    ) -> Result<Exit> {
+        let damaged = last.as_ref().is_err_and(|cause| cause.kind() == job::ErrorKind::Damaged);
+        if last.is_ok() || damaged {
+            let _ = place.remove();
+        }
+        let reply = last.clone().map_or_else(
+            |cause| Reply::Failed(format!("the last checkpoint failed: {cause}")),
+            Reply::Saved,
+        );
+        self.stoppers.iter().for_each(|client| client.reply(&reply));
+        for (request, client) in self.deferred.drain(..) {
+            match request {
+                Request::Checkpoint { label: Some(_) } => {
+                    client.reply(&Reply::Failed("the job has ended".into()))
+                }
+                _ => client.reply(&reply),
+            }
+        }
+        self.await_output();
+
+        if let Ending::GaveUp(number) = ending {
+            let Rank { failures, last_exit, transcript, .. } = &self.ranks[number];
+            let (how, most) =
+                (last_exit.as_deref().unwrap_or("failed"), self.settings.max_restarts);
+            error!(
+                rank = number,
+                last_output = transcript.tail.text(),
+                "giving up: the worker {how}, which is failure {failures} in a row, and --max-restarts is \
+                 {most}; mend it, and the same command resumes the job"
+            );
+        }
+        match (last, ending) {
+            (Err(cause), _) if damaged => bail!(
+                "{cause}. Something wrote over it; the same command resumes from the newest checkpoint"
+            ),
+            (Err(cause), _) if place.path().exists() => bail!(
+                "the last checkpoint failed: {cause}. The last commits are kept in {}: mend the cause, and \
+                 the same command resumes from them",
+                place.path().display()
+            ),
+            (Err(cause), _) => bail!("the last checkpoint failed: {cause}"),
+            (Ok(Saved { id, .. }), Ending::Complete) => {
+                info!("the job is complete; its state is in checkpoint {id}");
+                Ok(Exit::Complete)
+            }
+            (Ok(Saved { id, .. }), Ending::Stopped) => {
+                info!("stopped at checkpoint {id}; the same command resumes the job");
+                Ok(Exit::Stopped)
+            }
+            (Ok(_), _) => Ok(Exit::Failed),
+        }
+    }
+
+    fn await_output(&self) {
+        let is_complete = || self.ranks.iter().all(|rank| rank.transcript.is_complete());
+        // Relays that wait for a slow reader of ours get the time that it takes.
+        for _ in 0..2 {
+            let began = Instant::now();
+            self.output.drain();
+            while !is_complete() && began.elapsed() < OUTPUT_PATIENCE / 2 {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
+    }
+}
+
+impl Settings {
+    /// What is known of the job before it runs.
+    pub fn status(&self) -> Status {
+        Status {
+            state: JobState::Starting,
+            pid: Some(std::process::id()),
+            protocol: self.sizing.protocol.clone(),
+            max_restarts: Some(self.max_restarts),
+            workers: (0..self.sizing.workers)
+                .map(|rank| WorkerStatus { rank, ..WorkerStatus::default() })
+                .collect(),
+            ..Status::default()
+        }
+    }
+}

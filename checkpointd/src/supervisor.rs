@@ -1,0 +1,405 @@
+//! The main thread during a run: it starts workers, restarts them, and ends the run in good order.
+
+use std::process::ExitStatus;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use job::host::control::{Reply, Request, Saved};
+use job::host::{Directory, Identity, JobSegment, JobState, Reader, Status, Unsaved, WorkerStatus};
+use nix::sys::signal::Signal;
+use tracing::{debug, info, warn};
+
+use crate::checkpointer::{Checkpointer, Shared};
+use crate::events::{Client, Event};
+use crate::process::{self, Process};
+use crate::rank::{Rank, State};
+use crate::run::Daemon;
+use crate::settings::Restart;
+use crate::start::Run;
+
+/// See [`State::Exited`].
+const SETTLING: Duration = Duration::from_millis(100);
+const HOUSEKEEPING: Duration = Duration::from_millis(500);
+/// While stopping, some of what we wait for sends no event.
+const STOPPING_POLL: Duration = Duration::from_millis(10);
+
+/// Why a run ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Complete,
+    Stopped,
+    /// This rank failed too often.
+    GaveUp(usize),
+    /// New workers could not open the segment, so the job moves to another.
+    SegmentUnreachable,
+    SegmentDamaged,
+}
+
+pub struct Supervisor<'a> {
+    daemon: &'a mut Daemon,
+    run: u64,
+    segment: Arc<JobSegment>,
+    checkpointer: Checkpointer,
+    ending: Option<Ending>,
+    /// When workers that are still there get SIGKILL.
+    grace_ends: Option<Instant>,
+    /// The checkpointer has been told to take the last checkpoint.
+    finishing: bool,
+    next_housekeeping: Instant,
+    next_chaos: Option<Instant>,
+}
+
+impl<'a> Supervisor<'a> {
+    /// Runs the workers until the run ends, and returns why it did and its last checkpoint.
+    pub fn supervise(daemon: &'a mut Daemon, run: Run) -> (Ending, job::Result<Saved>) {
+        let Run { number, segment, saver, progress, latest, went_back, claim: _claim } = run;
+        let now = Instant::now();
+        for (rank, progress) in daemon.ranks.iter_mut().zip(&progress) {
+            rank.enter(if progress.finished { State::Finished } else { State::Due(now) });
+        }
+        let shared = Shared { progress, newest: latest.as_ref().map(Into::into), error: None };
+        let events = daemon.events.sender.clone();
+        let checkpointer =
+            Checkpointer::start(saver, segment.clone(), shared, daemon.settings.interval, events);
+        if went_back {
+            checkpointer.save(Unsaved::Regardless(None), None);
+        }
+        let next_chaos = daemon.settings.chaos.map(|interval| now + interval);
+        let (ending, grace_ends, finishing, next_housekeeping) = (None, None, false, now);
+        Self {
+            daemon,
+            run: number,
+            segment,
+            checkpointer,
+            ending,
+            grace_ends,
+            finishing,
+            next_housekeeping,
+            next_chaos,
+        }
+        .serve()
+    }
+
+    fn serve(mut self) -> (Ending, job::Result<Saved>) {
+        // Incarnations go on from the last run's, which the first start must not add to.
+        let mut started = vec![false; self.segment.workers()];
+        loop {
+            let wake_at = match self.ending {
+                None => self.keep_running(&mut started),
+                Some(_) => self.wind_down(),
+            };
+            match self
+                .daemon
+                .events
+                .receiver
+                .recv_timeout(wake_at.saturating_duration_since(Instant::now()))
+            {
+                Ok(Event::ChildEnded) => self.reap(),
+                Ok(Event::StopSignal) => self.on_stop_signal(),
+                Ok(Event::CheckpointSignal) => {
+                    self.checkpointer.save(Unsaved::Regardless(None), None)
+                }
+                Ok(Event::Request(request, client)) => self.answer(request, client),
+                Ok(Event::SegmentDamaged) => self.end(Ending::SegmentDamaged),
+                Ok(Event::LastCheckpoint(last)) => return (self.ending.expect("asked for"), last),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Does what is due, and returns when there is more.
+    fn keep_running(&mut self, started: &mut [bool]) -> Instant {
+        let now = Instant::now();
+        if now >= self.next_housekeeping {
+            self.next_housekeeping = now + HOUSEKEEPING;
+            let _ = Reader::free_dead_seats(&self.segment);
+        }
+        if self.next_chaos.is_some_and(|due| now >= due) {
+            self.kill_at_random(now);
+        }
+        let mut wake_at =
+            self.next_chaos.map_or(self.next_housekeeping, |due| due.min(self.next_housekeeping));
+        let ranks = &self.daemon.ranks;
+        let all_may_start = self.daemon.settings.restart == Restart::One
+            || ranks.iter().all(|rank| {
+                rank.process().is_none() && !matches!(rank.state, State::Due(due) if due > now)
+            });
+        for (number, started) in started.iter_mut().enumerate() {
+            match self.daemon.ranks[number].state {
+                State::Due(due) | State::Exited(due) if due > now => wake_at = wake_at.min(due),
+                State::Due(_) if all_may_start && self.ending.is_none() => {
+                    self.start(number, std::mem::replace(started, true));
+                    wake_at = now;
+                }
+                State::Exited(_) => self.finish(number),
+                _ => {}
+            }
+        }
+        if self.daemon.ranks.iter().all(|rank| matches!(rank.state, State::Finished)) {
+            self.end(Ending::Complete);
+        }
+        if self.ending.is_some() { now } else { wake_at }
+    }
+
+    fn start(&mut self, number: usize, again: bool) {
+        if again && !self.check_reachable() {
+            return;
+        }
+        let incarnation = self.update_progress(number, |progress| {
+            progress.incarnation = progress.incarnation.wrapping_add(again.into());
+        });
+        let Daemon { settings, directory, output, ranks, .. } = &mut *self.daemon;
+        let identity = Identity {
+            directory: directory.path(),
+            rank: number,
+            run: Some(self.run),
+            incarnation: Some(incarnation),
+        };
+        let (environment, rank) = (identity.environment(ranks.len()), &mut ranks[number]);
+        rank.commit_at_start = self.segment.latest_commit(number).unwrap_or(0);
+        (rank.starts, rank.killed_by_us) = (rank.starts + 1, false);
+        match Process::spawn(
+            &settings.commands[number],
+            settings.working_dir.as_deref(),
+            environment,
+            (output, number),
+        ) {
+            Ok((process, transcript)) => {
+                debug!(rank = number, pid = process.pid.as_raw(), incarnation, "worker started");
+                (rank.state, rank.transcript) = (State::Running(process), transcript);
+            }
+            Err(cause) => {
+                let program = settings.commands[number][0].clone();
+                self.restart(number, format!("could not start {program:?}: {cause}"));
+            }
+        }
+    }
+
+    fn update_progress(&self, number: usize, change: impl FnOnce(&mut job::host::Progress)) -> u64 {
+        let progress = &mut self.checkpointer.shared().progress[number];
+        change(progress);
+        self.segment.set_progress(number, *progress).expect("the rank is in the header");
+        progress.incarnation
+    }
+
+    fn finish(&mut self, number: usize) {
+        info!(rank = number, "worker finished");
+        self.daemon.ranks[number].enter(State::Finished);
+        self.update_progress(number, |progress| progress.finished = true);
+    }
+
+    fn reap(&mut self) {
+        while let Some((pid, status)) = process::reap() {
+            let leads =
+                |rank: &Rank| matches!(&rank.state, State::Running(process) if process.pid == pid);
+            if let Some(number) = self.daemon.ranks.iter().position(leads) {
+                self.on_exit(number, status);
+            }
+        }
+    }
+
+    fn on_exit(&mut self, number: usize, status: ExitStatus) {
+        let (rank, how) = (&mut self.daemon.ranks[number], process::describe(status));
+        rank.last_exit = Some(how.clone());
+        match (self.ending, std::mem::take(&mut rank.state)) {
+            (Some(_), State::Running(process)) => rank.state = State::Lingering(process),
+            _ if status.success() => rank.enter(State::Exited(Instant::now() + SETTLING)),
+            _ => self.restart(number, how),
+        }
+    }
+
+    fn restart(&mut self, number: usize, how: String) {
+        let (settings, rank) = (&self.daemon.settings, &mut self.daemon.ranks[number]);
+        if self.segment.latest_commit(number).is_ok_and(|commit| commit != rank.commit_at_start) {
+            rank.failures = 0;
+        }
+        rank.failures += u32::from(!rank.killed_by_us);
+        rank.last_exit = Some(how.clone());
+        let (failures, most) = (rank.failures, settings.max_restarts);
+        if failures > most {
+            rank.enter(State::Failed);
+            return self.end(Ending::GaveUp(number));
+        }
+        let backoff = rank.backoff();
+        rank.enter(State::Due(Instant::now() + backoff));
+        match backoff.is_zero() {
+            true => warn!(rank = number, "worker {how}; restarting"),
+            false => warn!(
+                rank = number,
+                "worker {how} without a commit; restart {failures} of {most} in {backoff:?}"
+            ),
+        }
+        if settings.restart == Restart::All {
+            (0..self.daemon.ranks.len()).for_each(|other| _ = self.kill(other));
+        }
+    }
+
+    /// Returns whether the rank had a process.
+    fn kill(&mut self, number: usize) -> bool {
+        let Some(Rank { state: State::Running(process), killed_by_us, .. }) =
+            self.daemon.ranks.get_mut(number)
+        else {
+            return false;
+        };
+        process.signal(Signal::SIGKILL);
+        *killed_by_us = true;
+        true
+    }
+
+    fn kill_at_random(&mut self, now: Instant) {
+        let running = (0..self.daemon.ranks.len())
+            .filter(|&number| self.daemon.ranks[number].process().is_some());
+        if let Some(number) = fastrand::choice(running.collect::<Vec<_>>()) {
+            self.kill(number);
+        }
+        self.next_chaos = self
+            .daemon
+            .settings
+            .chaos
+            .map(|interval| now + interval.mul_f64(0.5 + fastrand::f64()));
+    }
+
+    /// Workers that are attached do not mind if the segment's name goes, but new ones need it.
+    fn check_reachable(&mut self) -> bool {
+        let reachable = is_reachable(&self.daemon.directory, self.run);
+        if !reachable && self.ending.is_none() {
+            warn!(
+                "{} is gone or overwritten: moving the job to a new segment",
+                self.segment.segment().place().path().display()
+            );
+            self.end(Ending::SegmentUnreachable);
+        }
+        reachable
+    }
+
+    fn answer(&mut self, request: Request, client: Client) {
+        match request {
+            Request::Status => client.reply_status(&self.status()),
+            Request::Hold { rank, run, incarnation } => {
+                let current = self
+                    .checkpointer
+                    .shared()
+                    .progress
+                    .get(rank)
+                    .map(|progress| progress.incarnation);
+                if run == self.run && current == Some(incarnation) && !self.finishing {
+                    self.daemon.ranks[rank].hold(client);
+                }
+            }
+            Request::Stop => {
+                self.daemon.stoppers.push(client);
+                self.end(Ending::Stopped);
+            }
+            Request::MakeDurable | Request::Checkpoint { .. } if self.finishing => {
+                self.daemon.deferred.push((request, client))
+            }
+            Request::MakeDurable => self.checkpointer.save(Unsaved::OnlyIfAny, Some(client)),
+            Request::Checkpoint { label } => {
+                self.checkpointer.save(Unsaved::Regardless(label), Some(client))
+            }
+            Request::Distrust => self.checkpointer.distrust(),
+            Request::CheckSegment => {
+                self.check_reachable();
+            }
+            Request::Kill { rank } => client.reply(&match self.kill(rank) {
+                true => Reply::Done,
+                false => Reply::Failed(format!(
+                    "rank {rank} is not running: `ctl status` shows the ranks"
+                )),
+            }),
+        }
+    }
+
+    fn status(&self) -> Status {
+        let shared = self.checkpointer.shared();
+        let worker = |(number, rank): (usize, &Rank)| WorkerStatus {
+            rank: number,
+            incarnation: shared.progress[number].incarnation,
+            commit: self.segment.latest_commit(number).unwrap_or(0),
+            ..rank.status()
+        };
+        Status {
+            state: if self.ending.is_some() { JobState::Stopping } else { JobState::Running },
+            run: self.run,
+            segment: Some(self.segment.segment().place().path().display().to_string()),
+            segment_bytes: self.segment.resident_bytes(),
+            checkpoint: shared.newest.clone(),
+            error: shared.error.clone(),
+            workers: self.daemon.ranks.iter().enumerate().map(worker).collect(),
+            ..self.daemon.settings.status()
+        }
+    }
+
+    fn on_stop_signal(&mut self) {
+        if self.ending == Some(Ending::Stopped) {
+            self.grace_ends = self.grace_ends.map(|_| Instant::now());
+        }
+        for rank in
+            self.daemon.ranks.iter_mut().filter(|rank| matches!(rank.state, State::Exited(_)))
+        {
+            rank.enter(State::Stopped);
+        }
+        self.end(Ending::Stopped);
+    }
+
+    fn end(&mut self, ending: Ending) {
+        if self.ending.is_some() {
+            // A move to a new segment is the one ending after which the job would go on.
+            self.ending = self
+                .ending
+                .filter(|&earlier| earlier != Ending::SegmentUnreachable)
+                .or(Some(ending));
+            return;
+        }
+        self.ending = Some(ending);
+        let graceful = matches!(ending, Ending::Stopped | Ending::GaveUp(_));
+        let grace = if graceful { self.daemon.settings.grace } else { Duration::ZERO };
+        self.grace_ends = Some(Instant::now() + grace);
+        for number in 0..self.daemon.ranks.len() {
+            match &self.daemon.ranks[number].state {
+                State::Exited(_) => self.finish(number),
+                State::Due(_) => self.daemon.ranks[number].enter(State::Stopped),
+                // A stopped worker could not act on SIGTERM.
+                State::Running(process) if graceful => [Signal::SIGTERM, Signal::SIGCONT]
+                    .into_iter()
+                    .for_each(|signal| process.signal(signal)),
+                _ => {}
+            }
+        }
+        if graceful {
+            info!("stopping: workers have {} to exit", humantime::format_duration(grace));
+            // At once, since whoever stops us may not wait for the grace period.
+            self.checkpointer.save(Unsaved::OnlyIfAny, None);
+        }
+    }
+
+    /// Waits for the workers to go, and then asks for the last checkpoint.
+    fn wind_down(&mut self) -> Instant {
+        let now = Instant::now();
+        let out_of_time =
+            self.grace_ends.take_if(|ends| now >= *ends).is_some() || self.grace_ends.is_none();
+        for rank in &mut self.daemon.ranks {
+            if let (State::Running(process), true) = (&rank.state, out_of_time) {
+                process.signal(Signal::SIGKILL);
+            } else if matches!(rank.state, State::Lingering(_))
+                && (out_of_time || !rank.has_processes())
+            {
+                rank.enter(State::Stopped);
+            }
+        }
+        if !self.finishing && self.daemon.ranks.iter().all(|rank| rank.process().is_none()) {
+            self.finishing = true;
+            self.daemon.ranks.iter_mut().for_each(Rank::kill_attached);
+            self.checkpointer.finish();
+        }
+        now + STOPPING_POLL
+    }
+}
+
+fn is_reachable(directory: &Directory, run: u64) -> bool {
+    match JobSegment::find(directory) {
+        Ok(found) => found.is_some_and(|segment| segment.run().is_ok_and(|found| found == run)),
+        // Being out of descriptors, say, tells nothing about the segment.
+        Err(error) => error.kind() == job::ErrorKind::Io,
+    }
+}

@@ -1,0 +1,80 @@
+//! `ctl get`.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Write};
+
+use anyhow::Result;
+use clap::Args;
+use job::host::RANK_VARIABLE;
+use job::{Cut, ErrorKind, ToValue, Value};
+
+use crate::context::{At, Context, state_of};
+use crate::exit;
+use crate::show::{self, value::Described};
+
+#[derive(Args)]
+pub struct Options {
+    key: String,
+    /// Whose key [default: this worker's; outside a job, whoever has it]
+    #[arg(long, env = RANK_VARIABLE, hide_env_values = true)]
+    rank: Option<usize>,
+    /// Read the shared key of this name
+    #[arg(long)]
+    shared: bool,
+    /// Read a checkpoint instead of the live job
+    #[arg(long, value_name = "ID|latest")]
+    at: Option<At>,
+    /// Print this if there is no such key
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    default: Option<OsString>,
+}
+
+pub fn run(context: &Context, options: &Options) -> Result<()> {
+    let cut = options.at.unwrap_or_default().cut(&context.job()?)?;
+    let key = &options.key;
+    let value = match (options.shared, options.rank) {
+        (true, _) => cut.shared().get(key)?,
+        (false, Some(rank)) => state_of(&cut, rank)?.get(key)?,
+        (false, None) => the_only(&cut, key)?,
+    };
+    match (value, &options.default) {
+        (Some(value), _) => print(context, value),
+        (None, Some(default)) => match default.to_str() {
+            Some(text) => text.with_value(|value| print(context, value))?,
+            None => default.as_encoded_bytes().with_value(|value| print(context, value))?,
+        },
+        (None, None) => {
+            let message = format!(
+                "there is no key {key:?}: `ctl snapshot` lists the keys, and --default stands in for one"
+            );
+            Err(exit::error(ErrorKind::NotFound, message))
+        }
+    }
+}
+
+fn the_only<'a>(cut: &'a Cut, key: &str) -> Result<Option<Value<'a>>> {
+    let states = cut.workers().iter().chain([cut.shared()]);
+    let mut found =
+        states.filter_map(|state| state.get(key).transpose()).collect::<job::Result<Vec<_>>>()?;
+    if found.len() > 1 {
+        let message =
+            format!("{key:?} has {} values: choose one with --rank, or --shared", found.len());
+        return Err(exit::error(ErrorKind::Invalid, message));
+    }
+    Ok(found.pop())
+}
+
+/// Numbers in decimal and all else byte for byte, except that a terminal gets only text.
+fn print(context: &Context, value: Value) -> Result<()> {
+    if context.json {
+        return context.print(&Described::value(value)?, String::new);
+    }
+    let (value_type, mut out) = (value.value_type()?, io::stdout().lock());
+    if out.is_terminal() {
+        let text = show::printable_lines(&show::value::text(&value_type, value));
+        return context.print_text(text.trim_end_matches('\n'));
+    }
+    let number = show::value::number(&value_type, value);
+    let bytes = number.as_ref().map_or(value.bytes(), String::as_bytes);
+    Ok(out.write_all(bytes).and_then(|()| out.flush())?)
+}

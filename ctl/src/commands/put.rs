@@ -1,0 +1,108 @@
+//! `ctl put`: one commit, which makes a shell script a worker.
+
+use std::ffi::{OsStr, OsString};
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use anyhow::{Context as _, Result};
+use clap::Args;
+use job::host::Identity;
+use job::{ErrorKind, Type, Typed};
+use serde_json::json;
+
+use crate::context::Context;
+use crate::exit;
+
+#[derive(Args)]
+#[group(required = true, multiple = true, args = ["pairs", "file", "stdin", "delete"])]
+pub struct Options {
+    #[arg(value_name = "KEY=VALUE")]
+    pairs: Vec<OsString>,
+    /// Take a value from a file, or from standard input if PATH is -
+    #[arg(long, value_name = "KEY=PATH")]
+    file: Vec<OsString>,
+    /// Take a value from standard input
+    #[arg(long, value_name = "KEY")]
+    stdin: Option<String>,
+    /// Remove a key, in the same commit
+    #[arg(long, value_name = "KEY")]
+    delete: Vec<String>,
+    /// Write one shared key, which every worker may write
+    #[arg(long, conflicts_with = "delete")]
+    shared: bool,
+}
+
+pub fn run(context: &Context, options: &Options) -> Result<()> {
+    let identity = Identity { directory: context.dir.clone(), ..Identity::from_environment()? };
+    // All input is read first, so that the rank is held only for the commit.
+    let values = read_values(options)?;
+    let typed = |bytes| {
+        Typed(if str::from_utf8(bytes).is_ok() { &Type::Text } else { &Type::Bytes }, bytes)
+    };
+    let commit = match (options.shared, &values[..]) {
+        (true, [(key, bytes)]) => identity.attach()?.put_shared(key, typed(bytes))?,
+        (true, _) => {
+            return Err(exit::error(
+                ErrorKind::Invalid,
+                "a shared key is written on its own: give --shared one key",
+            ));
+        }
+        (false, _) => {
+            let mut worker = identity.attach()?;
+            let mut commit = worker.begin();
+            for key in &options.delete {
+                commit.delete(key);
+            }
+            for (key, bytes) in &values {
+                commit.put(key, typed(bytes));
+            }
+            commit.commit()?
+        }
+    };
+    context.print(&json!({ "rank": identity.rank, "commit": commit }), String::new)
+}
+
+fn read_values(options: &Options) -> Result<Vec<(&str, Vec<u8>)>> {
+    let mut sources =
+        options.file.iter().map(|pair| split(pair, "KEY=PATH")).collect::<Result<Vec<_>>>()?;
+    sources.extend(options.stdin.as_deref().map(|key| (key, OsStr::new("-"))));
+    if sources.iter().filter(|(_, path)| *path == "-").count() > 1 {
+        return Err(exit::error(
+            ErrorKind::Invalid,
+            "only one key can take its value from standard input",
+        ));
+    }
+    let given = options
+        .pairs
+        .iter()
+        .map(|pair| split(pair, "KEY=VALUE").map(|(key, value)| (key, value.as_bytes().to_vec())));
+    given.chain(sources.into_iter().map(|(key, path)| Ok((key, read(Path::new(path))?)))).collect()
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    if path != Path::new("-") {
+        return std::fs::read(path)
+            .with_context(|| format!("cannot read {}; nothing was committed", path.display()));
+    }
+    let mut bytes = Vec::new();
+    io::stdin()
+        .read_to_end(&mut bytes)
+        .context("cannot read standard input; nothing was committed")?;
+    Ok(bytes)
+}
+
+fn split<'a>(pair: &'a OsStr, form: &str) -> Result<(&'a str, &'a OsStr)> {
+    let bytes = pair.as_bytes();
+    // A key may itself start with `=`.
+    let at = bytes.iter().skip(1).position(|&byte| byte == b'=').map(|at| at + 1);
+    let parts = at.and_then(|at| {
+        Some((str::from_utf8(&bytes[..at]).ok()?, OsStr::from_bytes(&bytes[at + 1..])))
+    });
+    parts.ok_or_else(|| {
+        exit::error(
+            ErrorKind::Invalid,
+            format!("{pair:?} is not {form} with a key in UTF-8; nothing was committed"),
+        )
+    })
+}

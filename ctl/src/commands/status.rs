@@ -1,0 +1,121 @@
+//! `ctl status`: the daemon's account of the job or, without one, what the directory says.
+
+use anyhow::Result;
+use job::ErrorKind;
+use job::host::{Directory, JobSegment, JobState, Status, WorkerState, WorkerStatus, control};
+
+use crate::context::Context;
+use crate::show;
+
+pub fn run(context: &Context) -> Result<()> {
+    let status = read(&context.directory()?)?;
+    context.print(&status, || describe(&status))
+}
+
+pub fn read(directory: &Directory) -> Result<Status> {
+    match control::status(directory) {
+        Ok(Some(status)) => Ok(status),
+        Ok(None) => without_daemon(directory),
+        Err(cause) if cause.kind() == ErrorKind::NoDaemon => Ok(Status {
+            state: JobState::Unresponsive,
+            error: Some(cause.to_string()),
+            ..without_daemon(directory)?
+        }),
+        Err(cause) => Err(cause.into()),
+    }
+}
+
+fn without_daemon(directory: &Directory) -> Result<Status> {
+    let worker = |rank, commit, incarnation, finished| {
+        let state = if finished { WorkerState::Finished } else { WorkerState::Stopped };
+        WorkerStatus { rank, commit, incarnation, state, ..WorkerStatus::default() }
+    };
+    let (archive, mut status) = (directory.archive()?, Status::default());
+    for id in archive.ids()?.into_iter().rev() {
+        match archive.summary(id) {
+            Ok(newest) => {
+                let workers = newest.workers.iter().enumerate();
+                status.workers = workers
+                    .map(|(rank, w)| worker(rank, w.commit, w.incarnation, w.finished))
+                    .collect();
+                status.state =
+                    if newest.job.complete { JobState::Complete } else { JobState::Stopped };
+                (status.checkpoint, status.run, status.protocol) =
+                    (Some((&newest).into()), newest.job.run, newest.job.protocol);
+                break;
+            }
+            Err(cause @ store::Error::Damaged { .. }) => {
+                _ = status.error.get_or_insert(cause.to_string())
+            }
+            Err(cause) => return Err(job::Error::from(cause).into()),
+        }
+    }
+    let from_segment = |segment: JobSegment| {
+        let live = |rank| {
+            let progress = segment.progress(rank)?;
+            Ok(worker(rank, segment.latest_commit(rank)?, progress.incarnation, progress.finished))
+        };
+        Ok::<_, job::Error>(Status {
+            state: JobState::Interrupted,
+            run: segment.run()?,
+            protocol: segment.setup().sizing.protocol.clone(),
+            segment: Some(segment.segment().place().path().display().to_string()),
+            segment_bytes: segment.resident_bytes(),
+            workers: (0..segment.workers()).map(live).collect::<job::Result<_>>()?,
+            ..status.clone()
+        })
+    };
+    match JobSegment::find(directory).and_then(|found| found.map(from_segment).transpose()) {
+        Ok(live) => Ok(live.unwrap_or(status)),
+        Err(cause) if cause.kind() == ErrorKind::Damaged => {
+            Ok(Status { error: Some(cause.to_string()), ..status })
+        }
+        Err(cause) => Err(cause.into()),
+    }
+}
+
+fn describe(status: &Status) -> String {
+    let detail = match (status.state, status.pid) {
+        (_, Some(pid)) => format!(" (daemon {pid})"),
+        (JobState::Interrupted, _) => {
+            ": no daemon; the same command resumes from the last commits".into()
+        }
+        (JobState::Stopped, _) => {
+            ": no daemon; the same command resumes from the newest checkpoint".into()
+        }
+        _ => String::new(),
+    };
+    let checkpoint = status.checkpoint.as_ref().map_or("none yet".into(), |newest| {
+        format!("{}, {}, {}", newest.id, show::age(&newest.time), show::size(newest.bytes))
+    });
+    let segment = status.segment.as_ref().zip(status.segment_bytes);
+    let facts = [
+        ("Job", Some(show::name_of(status.state) + &detail)),
+        ("Problem", status.error.clone()),
+        ("Protocol", Some(status.protocol.clone()).filter(|name| !name.is_empty())),
+        ("Checkpoint", Some(checkpoint)),
+        ("Segment", segment.map(|(path, bytes)| format!("{} in {path}", show::size(bytes)))),
+    ];
+    let facts = facts
+        .into_iter()
+        .filter_map(|(name, fact)| Some(format!("{name:<12}{}\n", show::printable(&fact?))));
+    let rows = status.workers.iter().map(|worker| {
+        let streak = status
+            .max_restarts
+            .filter(|_| worker.failures > 1)
+            .map(|most| format!(" (failure {} of {most})", worker.failures));
+        [
+            worker.rank.to_string(),
+            show::name_of(worker.state),
+            worker.pid.map_or("-".into(), |pid| pid.to_string()),
+            worker.restarts.to_string(),
+            worker.commit.to_string(),
+            worker.last_exit.clone().unwrap_or_default() + &streak.unwrap_or_default(),
+        ]
+    });
+    format!(
+        "{}\n{}",
+        facts.collect::<String>(),
+        show::table([">RANK", "STATE", ">PID", ">RESTARTS", ">COMMIT", "LAST EXIT"], rows)
+    )
+}

@@ -1,0 +1,104 @@
+//! `ctl list` and `ctl verify`.
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+use job::ErrorKind;
+use job::host::CheckpointStatus;
+use job::host::control::{self, Request};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::context::Context;
+use crate::{exit, show};
+
+#[derive(Serialize)]
+struct Listed {
+    #[serde(flatten)]
+    checkpoint: CheckpointStatus,
+    /// Why its summary cannot be read. Only `verify` looks at the rest.
+    damage: Option<String>,
+}
+
+pub fn list(context: &Context) -> Result<()> {
+    let archive = context.directory()?.archive()?;
+    let mut checkpoints = Vec::new();
+    for id in archive.ids().map_err(job::Error::from)? {
+        checkpoints.push(match archive.summary(id) {
+            Ok(summary) => Listed { checkpoint: (&summary).into(), damage: None },
+            Err(store::Error::Gone { .. }) => continue,
+            Err(cause @ store::Error::Damaged { .. }) => Listed {
+                checkpoint: CheckpointStatus { id, ..Default::default() },
+                damage: Some(cause.to_string()),
+            },
+            Err(cause) => return Err(job::Error::from(cause).into()),
+        });
+    }
+    let row = |Listed { checkpoint, damage }: &Listed| {
+        let CheckpointStatus { id, time, bytes, bytes_written, label } = checkpoint.clone();
+        match damage {
+            Some(_) => [
+                id.to_string(),
+                "damaged".into(),
+                "-".into(),
+                "-".into(),
+                "-".into(),
+                String::new(),
+            ],
+            None => [
+                id.to_string(),
+                time.clone(),
+                show::age(&time),
+                show::size(bytes),
+                show::size(bytes_written),
+                label.unwrap_or_default(),
+            ],
+        }
+    };
+    context.print(&json!({ "checkpoints": checkpoints }), || match checkpoints.is_empty() {
+        true => "No checkpoints yet".into(),
+        false => show::table(
+            [">ID", "TIME", ">AGE", ">SIZE", ">WRITTEN", "LABEL"],
+            checkpoints.iter().map(row),
+        ),
+    })
+}
+
+pub fn verify(context: &Context) -> Result<()> {
+    let directory = context.directory()?;
+    let bar = ProgressBar::no_length()
+        .with_style(ProgressStyle::with_template("Verifying {wide_bar} {bytes} of {total_bytes}")?);
+    let report = directory.archive()?.verify(&|done, total| {
+        bar.set_length(total);
+        bar.set_position(done);
+    });
+    bar.finish_and_clear();
+    let report = report.map_err(job::Error::from)?;
+
+    let damaged = report.checkpoints.iter().filter(|(_, damage)| damage.is_some()).count();
+    let ok = damaged == 0 && report.other_damage.is_empty();
+    let checkpoints: Vec<_> = report
+        .checkpoints
+        .iter()
+        .map(|(id, damage)| json!({ "id": id, "ok": damage.is_none(), "damage": damage }))
+        .collect();
+    let data = json!({ "ok": ok, "bytes": report.bytes, "checkpoints": checkpoints, "other_damage": report.other_damage });
+    let printed = context.print(&data, || {
+        let of_checkpoints = report
+            .checkpoints
+            .iter()
+            .filter_map(|(id, damage)| Some(format!("Checkpoint {id}: {}", damage.as_ref()?)));
+        let (total, read) = (checkpoints.len(), show::size(report.bytes));
+        let verdict =
+            format!("{} of {total} checkpoints are whole; {read} checked", total - damaged);
+        let lines = of_checkpoints.chain(report.other_damage.iter().cloned()).chain([verdict]);
+        lines.map(|line| show::printable(&line)).collect::<Vec<_>>().join("\n")
+    });
+    if ok {
+        return printed;
+    }
+    let advice = match control::tell(&directory, &Request::Distrust) {
+        Ok(Some(_)) => "the daemon is writing a checkpoint that does not build on it",
+        _ => "the job resumes from its newest whole checkpoint",
+    };
+    Err(exit::error(ErrorKind::Damaged, format!("stored data is damaged; {advice}")))
+}

@@ -1,0 +1,93 @@
+//! What every command shares: which job, which cut of it, and how to print.
+
+use std::io::{self, BufWriter, Write};
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::Result;
+use clap::Args;
+use job::host::{DIR_VARIABLE, Directory};
+use job::{Cut, ErrorKind, Job, State};
+use serde::Serialize;
+
+use crate::exit;
+
+#[derive(Args)]
+pub struct Context {
+    /// The job's directory
+    #[arg(long, global = true, env = DIR_VARIABLE, hide_env_values = true, default_value = "checkpoints")]
+    pub dir: PathBuf,
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+impl Context {
+    pub fn job(&self) -> Result<Job> {
+        Ok(job::open(&self.dir)?)
+    }
+
+    pub fn directory(&self) -> Result<Directory> {
+        let directory = Directory::open(&self.dir)?;
+        directory.expect_job()?;
+        Ok(directory)
+    }
+
+    /// Prints a command's result: `data` with `--json`, and otherwise what `text` makes.
+    pub fn print(&self, data: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
+        self.print_text(&if self.json { crate::show::json(data)? } else { text() })
+    }
+
+    pub fn print_text(&self, text: &str) -> Result<()> {
+        let mut out = BufWriter::new(io::stdout().lock());
+        if !text.is_empty() {
+            writeln!(out, "{text}")?;
+        }
+        Ok(out.flush()?)
+    }
+}
+
+/// Which cut to read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum At {
+    #[default]
+    Live,
+    Latest,
+    Checkpoint(u64),
+}
+
+impl FromStr for At {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "live" => Ok(Self::Live),
+            "latest" => Ok(Self::Latest),
+            id => id
+                .parse()
+                .map(Self::Checkpoint)
+                .or(Err("give an id from `ctl list`, or latest, or live")),
+        }
+    }
+}
+
+impl At {
+    pub fn cut(self, job: &Job) -> job::Result<Cut> {
+        match self {
+            Self::Live => job.snapshot(),
+            Self::Latest => job.latest_checkpoint(),
+            Self::Checkpoint(id) => job.snapshot_at(id),
+        }
+    }
+}
+
+pub fn state_of(cut: &Cut, rank: usize) -> Result<&State> {
+    let workers = cut.workers().len();
+    let missing = || {
+        exit::error(
+            ErrorKind::Invalid,
+            format!("there is no rank {rank}: this job has {workers} workers, from rank 0"),
+        )
+    };
+    cut.workers().get(rank).ok_or_else(missing)
+}

@@ -1,0 +1,64 @@
+//! The command line that inspects and steers a job.
+
+mod commands;
+mod context;
+mod exit;
+mod show;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::commands::*;
+use crate::context::Context;
+
+/// Inspect and steer a checkpointd job.
+#[derive(Parser)]
+#[command(version, after_help = exit::HELP)]
+struct Cli {
+    #[command(flatten)]
+    context: Context,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// The job at a glance
+    Status,
+    /// All workers' values at one instant
+    Snapshot(cut::Options),
+    /// Print one value
+    Get(get::Options),
+    /// Commit text values, as the rank in the environment
+    Put(put::Options),
+    /// Take a checkpoint, and wait until it is durable
+    Checkpoint(steer::CheckpointOptions),
+    /// The retained checkpoints, oldest first
+    List,
+    /// Check every stored byte
+    Verify,
+    /// End the job with a last checkpoint
+    Stop,
+    /// Send SIGKILL to a worker, to test the job's recovery
+    Kill(steer::KillOptions),
+    /// Remove the segments of dead jobs, saving their last commits first
+    Clean(clean::Options),
+}
+
+fn main() -> ExitCode {
+    let Cli { context, command } = Cli::parse();
+    let result = match command {
+        Command::Status => status::run(&context),
+        Command::Snapshot(options) => cut::run(&context, &options),
+        Command::Get(options) => get::run(&context, &options),
+        Command::Put(options) => put::run(&context, &options),
+        Command::Checkpoint(options) => steer::checkpoint(&context, options),
+        Command::List => stored::list(&context),
+        Command::Verify => stored::verify(&context),
+        Command::Stop => steer::stop(&context),
+        Command::Kill(options) => steer::kill(&context, &options),
+        Command::Clean(options) => clean::run(&context, &options),
+    };
+    result.map_or_else(|error| exit::report(&error), |()| ExitCode::SUCCESS)
+}

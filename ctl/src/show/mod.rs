@@ -1,0 +1,81 @@
+//! Text for people. Keys, values and labels are users' data, and must not steer the terminal.
+
+mod array;
+pub mod value;
+
+use std::fmt::Write;
+
+use bytesize::ByteSize;
+use comfy_table::{CellAlignment, Table, presets};
+use jiff::Timestamp;
+use serde::Serialize;
+
+/// Control characters, and the ones that reorder the text around them.
+fn steers(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
+}
+
+fn escape(text: &str, needs: impl Fn(char) -> bool, write: impl Fn(&mut String, char)) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    text.chars().for_each(|c| if needs(c) { write(&mut escaped, c) } else { escaped.push(c) });
+    escaped
+}
+
+/// The text on one line, with escapes for what would steer a terminal.
+pub fn printable(text: &str) -> String {
+    escape(text, steers, |to, c| to.extend(c.escape_default()))
+}
+
+/// The same, but lines and tabs stay.
+pub fn printable_lines(text: &str) -> String {
+    escape(text, |c| steers(c) && c != '\n' && c != '\t', |to, c| to.extend(c.escape_default()))
+}
+
+/// JSON on one line. Outside strings, an embedded value may have had line breaks.
+pub fn json(data: &impl Serialize) -> serde_json::Result<String> {
+    Ok(escape(&serde_json::to_string(data)?, steers, |to, c| match c {
+        '\n' | '\r' | '\t' => to.push(' '),
+        _ => _ = write!(to, "\\u{:04x}", u32::from(c)),
+    }))
+}
+
+/// Aligned columns. A heading that starts with `>` is for a column of numbers.
+pub fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let mut table = Table::new();
+    table
+        .load_preset(presets::NOTHING)
+        .set_header(headings.map(|heading| heading.trim_start_matches('>')));
+    table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
+    for (column, heading) in table.column_iter_mut().zip(headings) {
+        column.set_padding((0, 2));
+        if heading.starts_with('>') {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    table.trim_fmt()
+}
+
+pub fn size(bytes: u64) -> String {
+    ByteSize(bytes).to_string()
+}
+
+/// How long ago an RFC 3339 time was, in its largest unit.
+pub fn age(time: &str) -> String {
+    let seconds =
+        time.parse().map_or(0, |then| Timestamp::now().duration_since(then).as_secs().max(0));
+    match seconds {
+        ..120 => format!("{seconds} s ago"),
+        120..7200 => format!("{} min ago", seconds / 60),
+        7200..172_800 => format!("{} h ago", seconds / 3600),
+        _ => format!("{} days ago", seconds / 86_400),
+    }
+}
+
+/// The name that a state has in JSON.
+pub fn name_of(state: impl Serialize) -> String {
+    serde_json::to_string(&state).unwrap_or_default().replace('"', "")
+}

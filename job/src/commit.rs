@@ -1,0 +1,146 @@
+//! A commit in the making.
+
+use snapshot::keyed::{Keyed, Tag};
+
+use crate::worker::{Engine, Worker};
+use crate::{Error, ErrorKind, Result, ToValue, Type};
+
+/// Changes to a worker's keys that take effect together, at [`Commit::commit`], or not at all.
+///
+/// The first change that fails is reported by `commit`, and nothing is then committed. Dropping
+/// this abandons the changes.
+#[must_use = "nothing changes until `commit` is called"]
+pub struct Commit<'w> {
+    worker: &'w mut Worker,
+    failure: Option<Error>,
+}
+
+impl<'w> Commit<'w> {
+    #[inline(always)]
+    pub(crate) fn new(worker: &'w mut Worker) -> Self {
+        Self { worker, failure: None }
+    }
+
+    /// Sets a key, which may be new, to a value of any type and size.
+    #[inline(always)]
+    pub fn put(&mut self, key: &str, value: impl ToValue) -> &mut Self {
+        self.change(
+            key,
+            #[inline(always)]
+            |engine| {
+                value.with_value(
+                    #[inline(always)]
+                    |value| match engine {
+                        Engine::Native(writer) => {
+                            writer.put(key.as_bytes(), value.tag, value.bytes)
+                        }
+                        other => other.keyed_mut().put(key.as_bytes(), value.tag, value.bytes),
+                    },
+                )
+            },
+        )
+    }
+
+    /// Sets a key to `len` bytes that `fill` writes straight into shared memory, saving a copy.
+    /// The slice starts with leftovers, so `fill` must write all of it.
+    pub fn write(
+        &mut self,
+        key: &str,
+        value_type: &Type,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]),
+    ) -> &mut Self {
+        // Should `fill` panic and the caller carry on, its half-written value must not be committed.
+        struct Unfinished<'a, 'w>(&'a mut Commit<'w>);
+        impl Drop for Unfinished<'_, '_> {
+            fn drop(&mut self) {
+                self.0.failure =
+                    Some(Error::new(ErrorKind::Invalid, "a value was left half written"));
+            }
+        }
+        let guard = Unfinished(self);
+        guard.0.change(key, |engine| {
+            value_type.with_tag(len, |tag| write_in_place(engine, key, tag, len, fill))
+        });
+        std::mem::forget(guard);
+        self
+    }
+
+    /// Overwrites part of a value, at a cost that follows the bytes changed. Its size and type stay.
+    pub fn patch(&mut self, key: &str, offset: u64, bytes: &[u8]) -> &mut Self {
+        self.change(key, |engine| Ok(engine.keyed_mut().patch(key.as_bytes(), offset, bytes)))
+    }
+
+    /// Removes a key, if it exists.
+    pub fn delete(&mut self, key: &str) -> &mut Self {
+        self.change(key, |engine| {
+            engine.keyed_mut().delete(key.as_bytes());
+            Ok(Ok(()))
+        })
+    }
+
+    /// Makes the changes visible, and safe from this process's death. Returns the commit's number.
+    #[inline(always)]
+    pub fn commit(&mut self) -> Result<u64> {
+        match self.failure.take() {
+            None => self.worker.publish(),
+            Some(failure) => {
+                self.worker.abandon();
+                Err(failure)
+            }
+        }
+    }
+
+    /// The outer error is about the value, the inner one about the segment.
+    #[inline(always)]
+    fn change(
+        &mut self,
+        key: &str,
+        apply: impl FnOnce(&mut Engine) -> Result<snapshot::Result<()>>,
+    ) -> &mut Self {
+        if self.failure.is_none() {
+            self.failure = match self.worker.engine_mut().map(apply) {
+                Ok(Ok(Ok(()))) => None,
+                Ok(Ok(Err(error))) => Some(self.worker.explain(error)),
+                Ok(Err(error)) => Some(error.about_key(key)),
+                Err(error) => Some(error),
+            };
+        }
+        self
+    }
+}
+
+impl Drop for Commit<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.worker.abandon();
+    }
+}
+
+#[allow(unsafe_code)]
+fn write_in_place(
+    engine: &mut Engine,
+    key: &str,
+    tag: Tag,
+    len: usize,
+    fill: impl FnOnce(&mut [u8]),
+) -> snapshot::Result<()> {
+    match engine {
+        Engine::Native(writer) => {
+            let at = writer.reserve(key.as_bytes(), tag, len as u64)?;
+            // SAFETY: a reserved range is this writer's alone until it commits, which it cannot do
+            // while it is borrowed here.
+            fill(unsafe { writer.memory().lend_mut(at, len as u64) }?);
+            Ok(())
+        }
+        other => {
+            let mut bytes = Vec::new();
+            let refused =
+                |_| snapshot::Error::Refused(format!("there is no memory for {len} bytes"));
+            bytes.try_reserve_exact(len).map_err(refused)?;
+            bytes.resize(len, 0);
+            fill(&mut bytes);
+            other.keyed_mut().put(key.as_bytes(), tag, &bytes)
+        }
+    }
+}

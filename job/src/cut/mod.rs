@@ -1,0 +1,186 @@
+//! Cuts: all workers' state at one instant, live or stored.
+
+mod source;
+
+use std::collections::BTreeMap;
+use std::ops::Index;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use snapshot::keyed::{Tag, shared};
+
+pub(crate) use self::source::{Copied, Entry, InPlace, Source, Stored};
+use crate::{Error, ErrorKind, FromValue, Result, Type, Value};
+
+/// Searching a worker's table beats sorting it for this many lookups, or more.
+const LOOKUPS_WITHOUT_INDEX: u8 = 16;
+
+/// Every worker's keys, and the shared keys, as they were at one instant. `cut[rank]` is one
+/// worker's.
+///
+/// A live cut reads values in place. While it is held it takes one of the job's seats, and keeps
+/// one old version of each value that has changed since. It delays nobody.
+pub struct Cut {
+    workers: Vec<State>,
+    shared: State,
+}
+
+impl Cut {
+    pub(crate) fn new(source: Arc<dyn Source>) -> Self {
+        let state = |rank| State {
+            source: source.clone(),
+            rank,
+            index: OnceLock::new(),
+            lookups: 0.into(),
+        };
+        Self {
+            workers: (0..source.workers()).map(|rank| state(Some(rank))).collect(),
+            shared: state(None),
+        }
+    }
+
+    /// Each worker's state, by rank.
+    pub fn workers(&self) -> &[State] {
+        &self.workers
+    }
+
+    /// The shared keys, each with its last write.
+    pub fn shared(&self) -> &State {
+        &self.shared
+    }
+
+    /// The checkpoint that this was read from; `None` for a live cut.
+    pub fn checkpoint(&self) -> Option<u64> {
+        self.shared.source.checkpoint()
+    }
+
+    pub(crate) fn source(&self) -> &dyn Source {
+        &*self.shared.source
+    }
+}
+
+impl Index<usize> for Cut {
+    type Output = State;
+
+    fn index(&self, rank: usize) -> &State {
+        &self.workers[rank]
+    }
+}
+
+/// One worker's keys in a [`Cut`], or the shared ones.
+pub struct State {
+    source: Arc<dyn Source>,
+    /// `None` for the shared keys.
+    rank: Option<usize>,
+    /// Sorted by key.
+    index: OnceLock<Result<Vec<(String, Entry)>>>,
+    lookups: AtomicU8,
+}
+
+impl State {
+    /// The number of the worker's last commit in the cut: 0 before its first, and for shared keys.
+    pub fn commit(&self) -> u64 {
+        self.rank.map_or(0, |rank| self.source.commit(rank))
+    }
+
+    /// A key's value. `&[u8]`, `&str`, `&[f64]` and [`Value`] borrow it without a copy.
+    pub fn get<'a, T: FromValue<'a>>(&'a self, key: &str) -> Result<Option<T>> {
+        self.value(key)?.map(|value| value.to().map_err(|error| error.about_key(key))).transpose()
+    }
+
+    /// Every key in order, with its type and size. No value is read until it is asked for.
+    pub fn items(&self) -> Result<impl ExactSizeIterator<Item = Item<'_>>> {
+        Ok(self.index()?.iter().map(|(key, entry)| Item { state: self, key, entry }))
+    }
+
+    fn value(&self, key: &str) -> Result<Option<Value<'_>>> {
+        // Threads may lose a count here, which only delays the index.
+        let lookups = self.lookups.load(Relaxed);
+        if let Some(live) = self.source.in_place().filter(|_| lookups < LOOKUPS_WITHOUT_INDEX) {
+            self.lookups.store(lookups + 1, Relaxed);
+            return match self.rank {
+                Some(rank) => live.find(rank, key.as_bytes()),
+                None => last_write(live, key),
+            };
+        }
+        let index = self.index()?;
+        let found = index.binary_search_by(|(other, _)| other.as_str().cmp(key)).ok();
+        found
+            .map(|at| Item { state: self, key: &index[at].0, entry: &index[at].1 }.value())
+            .transpose()
+    }
+
+    fn index(&self) -> Result<&[(String, Entry)]> {
+        self.index.get_or_init(|| self.build_index()).as_deref().map_err(Error::clone)
+    }
+
+    fn build_index(&self) -> Result<Vec<(String, Entry)>> {
+        let ticket = |entry: &Entry| shared::split_ticket(&entry.detail).0;
+        let mut index = BTreeMap::new();
+        for rank in self.rank.map_or(0..self.source.workers(), |rank| rank..rank + 1) {
+            for entry in self.source.entries(rank)? {
+                let key = match (self.rank, shared::key_of(&entry.name)) {
+                    (Some(_), None) => &entry.name,
+                    (None, Some(key)) => key,
+                    _ => continue,
+                };
+                let key = String::from_utf8(key.to_vec());
+                let key = key.map_err(|_| Error::new(ErrorKind::Damaged, "a key is not text"))?;
+                if index.get(&key).is_none_or(|rival| ticket(rival) < ticket(&entry)) {
+                    index.insert(key, entry);
+                }
+            }
+        }
+        Ok(index.into_iter().collect())
+    }
+}
+
+fn last_write<'a>(live: &'a InPlace, key: &str) -> Result<Option<Value<'a>>> {
+    let name = shared::copy_name(key.as_bytes());
+    let mut last = None;
+    for rank in 0..live.workers() {
+        if let Some(mut copy) = live.find(rank, &name)? {
+            let ticket;
+            (ticket, copy.tag.detail) = shared::split_ticket(copy.tag.detail);
+            if last.is_none_or(|(highest, _)| highest < ticket) {
+                last = Some((ticket, copy));
+            }
+        }
+    }
+    Ok(last.map(|(_, value)| value))
+}
+
+/// One key of a [`State`].
+#[derive(Clone, Copy)]
+pub struct Item<'a> {
+    state: &'a State,
+    key: &'a str,
+    entry: &'a Entry,
+}
+
+impl<'a> Item<'a> {
+    pub fn key(&self) -> &'a str {
+        self.key
+    }
+
+    /// The value's length in bytes.
+    pub fn size(&self) -> u64 {
+        self.entry.len
+    }
+
+    pub fn value_type(&self) -> Result<Type> {
+        Type::of(self.tag())
+    }
+
+    /// From a checkpoint, this reads and verifies the value, and keeps it as long as the cut.
+    pub fn value(&self) -> Result<Value<'a>> {
+        Ok(Value { tag: self.tag(), bytes: self.state.source.bytes(self.entry)? })
+    }
+
+    fn tag(&self) -> Tag<'a> {
+        let Entry { kind, detail, .. } = self.entry;
+        let detail =
+            if self.state.rank.is_some() { detail } else { shared::split_ticket(detail).1 };
+        Tag { kind: *kind, detail }
+    }
+}

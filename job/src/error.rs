@@ -1,0 +1,148 @@
+use std::fmt;
+use std::io;
+use std::path::Path;
+
+use shm_registers::{Fault, SegmentError};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, for programs. The [`Error`]'s text gives people the cause and the way out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// This process was not started as a worker.
+    NotInJob,
+    /// There is no such job or checkpoint.
+    NotFound,
+    /// The job's daemon is not running, or does not answer.
+    NoDaemon,
+    /// The rank, or the directory, belongs to another process. A forked child gets this too.
+    NotOwner,
+    /// There is no room for the commit. The last one stands.
+    Full,
+    /// Too many cuts are held at once.
+    NoSeat,
+    /// A value is not of the type asked for.
+    Type,
+    /// An argument is malformed, or past a limit.
+    Invalid,
+    /// A segment or a checkpoint is damaged.
+    Damaged,
+    /// A newer release wrote the data.
+    Format,
+    /// A file or a connection failed.
+    Io,
+}
+
+/// Any failure of this library.
+#[derive(Clone)]
+pub struct Error(Box<(ErrorKind, String)>);
+
+impl Error {
+    #[cold]
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self(Box::new((kind, message.into())))
+    }
+
+    pub fn kind(&self) -> ErrorKind {
+        self.0.0
+    }
+
+    pub(crate) fn io(action: &str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| {
+            Self::new(ErrorKind::Io, format!("cannot {action} {}: {cause}", path.display()))
+        }
+    }
+
+    #[cold]
+    pub(crate) fn forked() -> Self {
+        let message = "workers and cuts do not cross a fork: commit from the parent, and call open() \
+                       in the child to read the job";
+        Self::new(ErrorKind::NotOwner, message)
+    }
+
+    #[cold]
+    pub(crate) fn about_key(self, key: &str) -> Self {
+        Self::new(self.kind(), format!("key {key:?}: {self}"))
+    }
+
+    #[cold]
+    pub(crate) fn full(segment: &Path) -> Self {
+        let mount = segment.parent().unwrap_or(segment).display();
+        Self::new(
+            ErrorKind::Full,
+            format!(
+                "the shared memory in {mount} is full; the last commit stands. Make that mount larger \
+                 (docker run --shm-size), or give checkpointd run --segment-dir a roomier directory"
+            ),
+        )
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0.1)
+    }
+}
+
+/// The same as `Display`, because this is what `main` and `unwrap` print.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Error {}
+
+#[doc(hidden)]
+impl From<snapshot::Error> for Error {
+    #[cold]
+    fn from(error: snapshot::Error) -> Self {
+        use snapshot::Error::*;
+        let (kind, advice) = match error {
+            Memory(Fault::Full) => (ErrorKind::Full, ""),
+            Memory(Fault::CutOff) => (ErrorKind::NoDaemon, ""),
+            ArenaFull { .. } | StateTooLarge { .. } => {
+                (ErrorKind::Full, ": raise checkpointd run --max-state")
+            }
+            Memory(_) | Damaged(_) => (ErrorKind::Damaged, "; checkpoints are not affected"),
+            _ => (ErrorKind::Invalid, ""),
+        };
+        Self::new(kind, format!("{error}{advice}"))
+    }
+}
+
+#[doc(hidden)]
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        snapshot::Error::from(fault).into()
+    }
+}
+
+#[doc(hidden)]
+impl From<SegmentError> for Error {
+    fn from(error: SegmentError) -> Self {
+        let kind = match &error {
+            SegmentError::Full(path) => return Self::full(path),
+            SegmentError::Missing(_) => ErrorKind::NotFound,
+            SegmentError::NoHeader(_) => ErrorKind::Damaged,
+            SegmentError::NotPrivate(_) => ErrorKind::NotOwner,
+            SegmentError::Format { .. } => ErrorKind::Format,
+            _ => ErrorKind::Io,
+        };
+        Self::new(kind, error.to_string())
+    }
+}
+
+#[doc(hidden)]
+impl From<store::Error> for Error {
+    fn from(error: store::Error) -> Self {
+        let kind = match error {
+            store::Error::Damaged { .. } => ErrorKind::Damaged,
+            store::Error::Format { .. } => ErrorKind::Format,
+            store::Error::Gone { .. } => ErrorKind::NotFound,
+            _ => ErrorKind::Io,
+        };
+        Self::new(kind, error.to_string())
+    }
+}

@@ -1,0 +1,22 @@
+//! What `checkpointd` and `ctl` share with this library. It changes with them, and is not part of
+//! the public interface.
+
+pub mod control;
+mod directory;
+mod identity;
+mod reader;
+mod restore;
+mod save;
+mod segment;
+mod setup;
+mod status;
+
+pub use directory::{Directory, Record, SEGMENT_PREFIX};
+pub use identity::{DIR_VARIABLE, Identity, RANK_VARIABLE};
+pub(crate) use reader::Seat;
+pub use reader::{Reader, Role};
+pub use restore::restore;
+pub use save::{Saver, Unsaved};
+pub use segment::{JobSegment, Progress};
+pub use setup::{DEFAULT_PROTOCOL, MAX_READERS, MAX_WORKERS, Setup, Sizing};
+pub use status::{CheckpointStatus, JobState, Status, WorkerState, WorkerStatus};

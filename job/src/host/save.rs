@@ -1,0 +1,171 @@
+//! From a live cut to a checkpoint.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use store::{Draft, DraftValue, JobInfo, Options, Store, Summary, WorkerInfo};
+
+use super::{Directory, JobSegment, Progress, Reader, Record, Role};
+use crate::{Error, ErrorKind, Result};
+
+/// What to do when the newest checkpoint has every commit already.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Unsaved {
+    /// Let that checkpoint stand.
+    OnlyIfAny,
+    /// Write another all the same, with this label.
+    Regardless(Option<String>),
+}
+
+/// Writes the checkpoints of one run. The caller holds the directory's lock.
+pub struct Saver {
+    directory: Arc<Directory>,
+    options: Options,
+    store: Store,
+    store_path: PathBuf,
+    reader: Reader,
+    job: JobInfo,
+    /// The newest checkpoint, if it is known to be whole and of this segment's history.
+    newest: Option<Summary>,
+    /// Structures that were overwritten once are not believed again, however they look.
+    damage: Option<Error>,
+}
+
+impl Saver {
+    pub fn new(
+        directory: Arc<Directory>,
+        (store, options): (Store, Options),
+        segment: Arc<JobSegment>,
+        record: &Record,
+        newest: Option<Summary>,
+    ) -> Result<Self> {
+        let job = JobInfo {
+            id: segment.setup().job,
+            run: record.run,
+            protocol: segment.setup().sizing.protocol.clone(),
+            commands: record.commands.clone(),
+            complete: false,
+        };
+        let (store_path, reader) = (directory.store_path()?, Reader::new(segment, Role::Daemon));
+        Ok(Self { directory, options, store, store_path, reader, job, newest, damage: None })
+    }
+
+    /// Saves what a dead daemon's segment holds, and prunes nothing.
+    pub fn rescue(
+        directory: Arc<Directory>,
+        segment: Arc<JobSegment>,
+        record: &Record,
+    ) -> Result<Summary> {
+        let progress: Vec<_> =
+            (0..segment.workers()).map(|rank| segment.progress(rank)).collect::<Result<_>>()?;
+        let options = Options { keep: usize::MAX, compress: false };
+        let store = Store::open(&directory.store_path()?, options)?;
+        let mut saver = Self::new(directory, (store, options), segment, record, None)?;
+        saver.save(&progress, Unsaved::OnlyIfAny).cloned()
+    }
+
+    /// Looks for damage in a segment's structures.
+    pub fn inspect(segment: &Arc<JobSegment>) -> Result<()> {
+        let cut = Reader::new(segment.clone(), Role::Daemon).cut()?;
+        (0..segment.workers()).try_for_each(|rank| cut.source().entries(rank).map(drop))
+    }
+
+    pub fn newest(&self) -> Option<&Summary> {
+        self.newest.as_ref()
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        self.damage.is_some()
+    }
+
+    /// Returns a durable checkpoint that has every commit made before the call. `progress` must be
+    /// from before the call too, so that a finished worker's last commit is in it.
+    pub fn save(&mut self, progress: &[Progress], unsaved: Unsaved) -> Result<&Summary> {
+        if let Some(damage) = &self.damage {
+            return Err(damage.clone());
+        }
+        self.follow_directory()?;
+        let cut = self.reader.cut().map_err(|error| self.note_damage(error))?;
+        let workers: Vec<_> = progress
+            .iter()
+            .zip(cut.workers())
+            .map(|(&Progress { incarnation, finished }, state)| WorkerInfo {
+                commit: state.commit(),
+                incarnation,
+                finished,
+            })
+            .collect();
+        let before = self.newest.as_ref().map_or(&[][..], |newest| &newest.workers);
+        if before.iter().zip(&workers).any(|(before, now)| now.commit < before.commit) {
+            let error = snapshot::Error::Damaged("a worker's commit number went back");
+            return Err(self.note_damage(error.into()));
+        }
+        let state = |worker: &WorkerInfo| (worker.commit, worker.finished);
+        let label = match unsaved {
+            Unsaved::OnlyIfAny
+                if before.iter().map(state).eq(workers.iter().map(state))
+                    && self.newest_is_there() =>
+            {
+                return Ok(self.newest.as_ref().expect("it has workers"));
+            }
+            Unsaved::OnlyIfAny => None,
+            Unsaved::Regardless(label) => label,
+        };
+
+        let source = cut.source();
+        let entries =
+            (0..workers.len()).map(|rank| source.entries(rank)).collect::<Result<Vec<_>>>();
+        let entries = entries.map_err(|error| self.note_damage(error))?;
+        let job =
+            JobInfo { complete: workers.iter().all(|worker| worker.finished), ..self.job.clone() };
+        let mut draft = Draft { job, label, workers: Vec::new() };
+        for (worker, entries) in workers.into_iter().zip(&entries) {
+            let values = entries.iter().map(|entry| {
+                let (name, detail) = (&entry.name[..], &entry.detail[..]);
+                Ok(DraftValue {
+                    name,
+                    kind: entry.kind,
+                    detail,
+                    version: entry.commit,
+                    bytes: source.bytes(entry)?,
+                })
+            });
+            draft.workers.push((worker, values.collect::<Result<_>>()?));
+        }
+        Ok(self.newest.insert(self.store.write(&draft)?))
+    }
+
+    pub fn prune(&mut self) -> Result<()> {
+        self.follow_directory()?;
+        Ok(self.store.prune()?)
+    }
+
+    /// Makes the next checkpoint check stored data before it builds on any.
+    pub fn distrust(&mut self) {
+        self.store.distrust();
+        self.newest = None;
+    }
+
+    fn newest_is_there(&self) -> bool {
+        let on_disk = |newest: &Summary| {
+            self.directory.archive().is_ok_and(|all| all.summary(newest.id).is_ok())
+        };
+        self.newest.as_ref().is_some_and(on_disk)
+    }
+
+    fn note_damage(&mut self, error: Error) -> Error {
+        if error.kind() == ErrorKind::Damaged {
+            self.damage = Some(error.clone());
+        }
+        error
+    }
+
+    /// The store works by path, and ours must never write to whatever now has the old one.
+    fn follow_directory(&mut self) -> Result<()> {
+        let path = self.directory.store_path()?;
+        if path != self.store_path {
+            (self.store, self.store_path) = (Store::open(&path, self.options)?, path);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,340 @@
+//! A job's segment: a few words of our own, and then the protocol's memory.
+//!
+//! ```text
+//! 0      run, token[2]                  written by the daemon
+//! 64     bell                           rung by every commit
+//! 128    tickets of shared keys
+//! 192    time stamps
+//! 256    length and CRC-32 of the setup, then the setup in bincode
+//! 8192   a line for each rank:          incarnation, finished, commit (not under stamped)
+//! 2 MiB  the protocol
+//! ```
+
+use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::time::{Duration, Instant};
+
+use bincode::config::standard;
+use shm_registers::{
+    Bell, Fault, Host, LINE, Lease, Mapped, Memory, Place, Segment, SegmentError, WORD,
+};
+
+use super::directory::describe_holder;
+use super::setup::{ALIGN, Plan, has_single_scanner};
+use super::{Directory, Record, Setup};
+use crate::{Cut, Error, ErrorKind, Result};
+
+const RUN: u64 = 0;
+const TOKENS: u64 = WORD;
+const BELL: Bell = Bell(LINE);
+const TICKETS: u64 = 2 * LINE;
+const TIMESTAMPS: u64 = 3 * LINE;
+const SETUP: u64 = 4 * LINE;
+const RANKS: u64 = 8192;
+const MAX_SETUP: usize = (RANKS - SETUP - WORD) as usize;
+
+/// Tickets and time stamps count in these bits, below the run number.
+const COUNT_BITS: u32 = 44;
+/// Not a value that a scribble is likely to leave, since it would end the rank for good.
+const FINISHED: u64 = u64::from_le_bytes(*b"finished");
+/// Ranks hold the leases from 0, and seats the ones after them.
+const DAEMON_LEASE: u64 = 1 << 32;
+/// A killed predecessor may need a moment to go, and a script may run two `ctl put` at once.
+const RANK_PATIENCE: Duration = Duration::from_secs(2);
+
+/// What the daemon records about a rank.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub incarnation: u64,
+    pub finished: bool,
+}
+
+pub struct JobSegment {
+    header: Mapped,
+    pub(super) plan: Plan,
+    pub(super) memory: Mapped,
+    pub(super) segment: Segment,
+    setup: Setup,
+}
+
+impl JobSegment {
+    /// Makes a segment that belongs to no run yet: see [`JobSegment::begin_run`].
+    pub fn create(place: &Place, setup: Setup) -> Result<Self> {
+        let segment = Segment::create(place, ALIGN + setup.sizing.plan()?.size()?)?;
+        let created = Self::assemble(segment, setup).and_then(|created| {
+            created.init().map_err(|error| created.explain(error))?;
+            Ok(created)
+        });
+        created.inspect_err(|_| drop(place.remove()))
+    }
+
+    fn init(&self) -> snapshot::Result<()> {
+        self.header.commit_pages(0, RANKS + self.workers() as u64 * LINE)?;
+        match &self.plan {
+            Plan::Stamped(layout) => layout.init(&self.memory)?,
+            Plan::Adapted(protocol, shape) => {
+                self.memory.commit_pages(0, self.memory.size())?;
+                protocol.init(&self.memory, *shape)?;
+            }
+        }
+        let setup = bincode::serde::encode_to_vec(&self.setup, standard()).expect("plain data");
+        assert!(setup.len() <= MAX_SETUP, "a path has at most 4096 bytes");
+        self.header.write(SETUP + WORD, &setup)?;
+        Ok(self.header.store(
+            SETUP,
+            (setup.len() as u64) << 32 | u64::from(crc32fast::hash(&setup)),
+            Release,
+        )?)
+    }
+
+    /// Opens any job's segment.
+    pub fn open(place: &Place) -> Result<Self> {
+        let segment = Segment::open(place)?;
+        let damaged = || Error::from(SegmentError::NoHeader(place.path()));
+        let memory = segment.memory();
+        let seal = memory.load(SETUP, Acquire).map_err(|_| damaged())?;
+        let mut setup = vec![0; ((seal >> 32) as usize).min(MAX_SETUP)];
+        memory.read(SETUP + WORD, &mut setup).map_err(|_| damaged())?;
+        match bincode::serde::decode_from_slice(
+            &setup,
+            standard().with_limit::<{ 2 * MAX_SETUP }>(),
+        ) {
+            Ok((decoded, _)) if crc32fast::hash(&setup) == seal as u32 => {
+                Self::assemble(segment, decoded)
+            }
+            _ => Err(damaged()),
+        }
+    }
+
+    fn assemble(segment: Segment, setup: Setup) -> Result<Self> {
+        let (plan, all) = (setup.sizing.plan()?, segment.memory());
+        let (header, memory) = (all.window(0, ALIGN)?, all.window(ALIGN, plan.size()?)?);
+        Ok(Self { header, plan, memory, segment, setup })
+    }
+
+    /// The segment of the directory's latest run, if it has survived.
+    pub fn find(directory: &Directory) -> Result<Option<Self>> {
+        let mut record = directory.record()?;
+        // A copy of a directory names the original's segment, which is none of its business.
+        while let Some(read) =
+            record.filter(|read| read.segment_name.starts_with(&directory.segment_prefix()))
+        {
+            match Self::open(&read.place()) {
+                Ok(found) if found.is_of(directory, &read)? => return Ok(Some(found)),
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+                // A daemon may have begun a new run since we read the record.
+                _ => record = directory.record()?.filter(|again| *again != read),
+            }
+        }
+        Ok(None)
+    }
+
+    fn is_of(&self, directory: &Directory, record: &Record) -> Result<bool> {
+        let trusted = self.segment.metadata().is_ok_and(|file| directory.trusts(file.uid()));
+        let token = self.header.load(token_at(record.run), Acquire)?;
+        Ok(trusted && self.setup.belongs_to(directory) && token == record.token && token != 0)
+    }
+
+    /// Hands the segment to a new run. It holds both runs' tokens while the record is replaced, so
+    /// whichever record a kill leaves, that record matches.
+    pub fn begin_run(&self, directory: &Directory, record: &Record) -> Result<()> {
+        if record.run >= 1 << (63 - COUNT_BITS) {
+            let message =
+                "this directory has been started 524,287 times, which is the limit: use another";
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+        self.header.store(token_at(record.run), record.token, SeqCst)?;
+        directory.write_record(record)?;
+        self.header.store(token_at(record.run + 1), 0, SeqCst)?;
+        for counter in [TICKETS, TIMESTAMPS] {
+            self.header.store(counter, record.run << COUNT_BITS, SeqCst)?;
+        }
+        Ok(self.header.store(RUN, record.run, SeqCst)?)
+    }
+
+    pub fn setup(&self) -> &Setup {
+        &self.setup
+    }
+
+    pub fn segment(&self) -> &Segment {
+        &self.segment
+    }
+
+    /// Root can open the segments of others too.
+    pub fn is_this_users(&self) -> bool {
+        self.segment.metadata().is_ok_and(|file| file.uid() == nix::unistd::geteuid().as_raw())
+    }
+
+    pub fn workers(&self) -> usize {
+        self.setup.sizing.workers
+    }
+
+    pub fn run(&self) -> Result<u64> {
+        Ok(self.header.load(RUN, SeqCst)?)
+    }
+
+    /// The memory that the segment takes.
+    pub fn resident_bytes(&self) -> Option<u64> {
+        self.segment.metadata().ok().map(|file| file.blocks() * 512)
+    }
+
+    pub fn progress(&self, rank: usize) -> Result<Progress> {
+        let incarnation = self.header.load(rank_at(rank), SeqCst)?;
+        Ok(Progress {
+            incarnation,
+            finished: self.header.load(rank_at(rank) + WORD, SeqCst)? == FINISHED,
+        })
+    }
+
+    pub fn set_progress(&self, rank: usize, progress: Progress) -> Result<()> {
+        self.header.store(rank_at(rank), progress.incarnation, SeqCst)?;
+        Ok(self.header.store(
+            rank_at(rank) + WORD,
+            if progress.finished { FINISHED } else { 0 },
+            SeqCst,
+        )?)
+    }
+
+    /// A rank's latest commit number, outside any cut.
+    pub fn latest_commit(&self, rank: usize) -> Result<u64> {
+        Ok(match &self.plan {
+            Plan::Stamped(layout) => layout.latest_commit(&self.memory, rank)?,
+            Plan::Adapted(..) => self.header.load(rank_at(rank) + 2 * WORD, SeqCst)?,
+        })
+    }
+
+    /// Tells whoever waits for a change that `commit` is the rank's latest.
+    #[inline(always)]
+    pub(crate) fn announce(&self, rank: usize, commit: u64) -> Result<()> {
+        if matches!(self.plan, Plan::Adapted(..)) {
+            self.header.store(rank_at(rank) + 2 * WORD, commit, SeqCst)?;
+        }
+        Ok(BELL.ring(&self.header)?)
+    }
+
+    pub(crate) fn wait_for_change(
+        &self,
+        since: &Cut,
+        own_rank: usize,
+        deadline: Option<Instant>,
+    ) -> Result<bool> {
+        let changed = || {
+            for (rank, state) in since.workers().iter().enumerate().take(self.workers()) {
+                if rank != own_rank && self.latest_commit(rank)? > state.commit() {
+                    return Ok::<_, Error>(true);
+                }
+            }
+            Ok(false)
+        };
+        // The first look leaves the bell alone: arming it costs some writer a system call.
+        while !changed()? {
+            let left = deadline.map_or(Duration::MAX, |deadline| {
+                deadline.saturating_duration_since(Instant::now())
+            });
+            if left.is_zero() {
+                return Ok(false);
+            }
+            BELL.wait(&self.header, left, changed)?;
+        }
+        Ok(true)
+    }
+
+    pub(crate) fn ticket(&self) -> Result<u64> {
+        self.next(TICKETS, "writes of shared keys")
+    }
+
+    pub(crate) fn timestamp(&self) -> Result<u64> {
+        self.next(TIMESTAMPS, "time stamps")
+    }
+
+    fn next(&self, counter: u64, what: &str) -> Result<u64> {
+        let number = self.header.fetch_add(counter, 1)?;
+        if number >> COUNT_BITS != self.run()? {
+            let message =
+                format!("one run has at most 2^{COUNT_BITS} {what}: stop the job and resume it");
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+        Ok(number)
+    }
+
+    /// Whether workers may scan through their own handles.
+    pub(crate) fn workers_scan(&self) -> bool {
+        !matches!(&self.plan, Plan::Adapted(protocol, _) if has_single_scanner(protocol))
+    }
+
+    /// Maps the other workers' arenas read-only, so that a stray pointer cannot damage them.
+    pub(crate) fn protect_others(&self, rank: usize) -> Result<()> {
+        let Plan::Stamped(layout) = &self.plan else { return Ok(()) };
+        let own = layout.arena(rank);
+        [layout.arena(0).start..own.start, own.end..layout.size()]
+            .into_iter()
+            .filter(|others| !others.is_empty())
+            .try_for_each(|others| {
+                self.memory.forbid_writes(others.start, others.end - others.start)
+            })
+            .map_err(Error::io("protect", &self.segment.place().path()))
+    }
+
+    pub(super) fn try_lease(&self, number: u64) -> Result<Option<Lease>> {
+        let taken = self.segment.leases().try_take(number);
+        taken.map_err(|cause| Error::io("take a lease on", &self.segment.place().path())(cause))
+    }
+
+    /// Takes one of `numbers`, waiting up to `patience`. Otherwise says who holds the first.
+    pub(super) fn await_lease(
+        &self,
+        numbers: std::ops::Range<u64>,
+        patience: Duration,
+    ) -> Result<Result<(u64, Lease), String>> {
+        let (start, mut pause) = (Instant::now(), Duration::from_micros(20));
+        loop {
+            for number in numbers.clone() {
+                if let Some(lease) = self.try_lease(number)? {
+                    return Ok(Ok((number, lease)));
+                }
+            }
+            if start.elapsed() >= patience
+                && let Ok(Some(pid)) = self.segment.leases().holder(numbers.start)
+            {
+                return Ok(Err(describe_holder(pid)));
+            }
+            std::thread::sleep(pause);
+            pause = (pause * 2).min(Duration::from_millis(2));
+        }
+    }
+
+    pub fn take_rank(&self, rank: usize) -> Result<Lease> {
+        let rank = rank as u64;
+        let taken = self.await_lease(rank..rank + 1, RANK_PATIENCE)?.map_err(|holder| {
+            let message = format!(
+                "rank {rank} has a worker already ({holder}): attach once, and share that handle"
+            );
+            Error::new(ErrorKind::NotOwner, message)
+        });
+        Ok(taken?.1)
+    }
+
+    /// Marks a segment as in use by a daemon, or by `ctl clean`. `None` if it already is.
+    pub fn claim(segment: &Segment) -> Result<Option<Lease>> {
+        segment
+            .leases()
+            .try_take(DAEMON_LEASE)
+            .map_err(Error::io("take a lease on", &segment.place().path()))
+    }
+
+    #[cold]
+    pub(crate) fn explain(&self, error: snapshot::Error) -> Error {
+        match error {
+            snapshot::Error::Memory(Fault::Full) => Error::full(&self.segment.place().path()),
+            other => other.into(),
+        }
+    }
+}
+
+fn token_at(run: u64) -> u64 {
+    TOKENS + run % 2 * WORD
+}
+
+fn rank_at(rank: usize) -> u64 {
+    RANKS + rank as u64 * LINE
+}

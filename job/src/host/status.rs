@@ -1,0 +1,86 @@
+//! The job at a glance. This is the JSON of `ctl status`, so fields are only ever added.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub state: JobState,
+    /// The daemon's.
+    pub pid: Option<u32>,
+    pub run: u64,
+    pub protocol: String,
+    pub segment: Option<String>,
+    /// The memory that the segment takes.
+    pub segment_bytes: Option<u64>,
+    pub checkpoint: Option<CheckpointStatus>,
+    /// Why checkpoints fail, or what else needs attention.
+    pub error: Option<String>,
+    pub max_restarts: Option<u32>,
+    pub workers: Vec<WorkerStatus>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum JobState {
+    /// The daemon is restoring a checkpoint.
+    Starting,
+    Running,
+    /// The workers have their grace period, or the last checkpoint is being written.
+    Stopping,
+    /// There is a daemon, but it does not answer.
+    Unresponsive,
+    /// The daemon died. Its segment holds the last commits.
+    Interrupted,
+    /// It can be resumed from a checkpoint.
+    #[default]
+    Stopped,
+    Complete,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CheckpointStatus {
+    pub id: u64,
+    /// RFC 3339.
+    pub time: String,
+    pub bytes: u64,
+    pub bytes_written: u64,
+    pub label: Option<String>,
+}
+
+impl From<&store::Summary> for CheckpointStatus {
+    fn from(summary: &store::Summary) -> Self {
+        let store::Summary { id, bytes, bytes_written, .. } = *summary;
+        let time = jiff::Timestamp::try_from(summary.time).unwrap_or_default();
+        Self { id, time: format!("{time:.3}"), bytes, bytes_written, label: summary.label.clone() }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct WorkerStatus {
+    pub rank: usize,
+    pub pid: Option<u32>,
+    pub state: WorkerState,
+    /// Since the daemon started.
+    pub restarts: u64,
+    pub incarnation: u64,
+    pub commit: u64,
+    /// Failures in a row without a commit, which `--max-restarts` limits.
+    pub failures: u32,
+    pub last_exit: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum WorkerState {
+    Running,
+    Restarting,
+    /// It exited 0 of its own accord.
+    Finished,
+    /// It failed too often.
+    Failed,
+    #[default]
+    Stopped,
+}

@@ -1,0 +1,66 @@
+//! Reading a job from outside it.
+
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use store::Archive;
+
+use crate::cut::Stored;
+use crate::host::{Directory, JobSegment, Reader, Role};
+use crate::{Cut, Error, ErrorKind, Result};
+
+/// Opens the job in a directory for reading, whether or not it is running.
+pub fn open(directory: impl AsRef<Path>) -> Result<Job> {
+    let directory = Directory::open(directory.as_ref())?;
+    directory.expect_job()?;
+    Ok(Job { directory, live: Mutex::default() })
+}
+
+/// A job, seen from outside.
+pub struct Job {
+    directory: Directory,
+    live: Mutex<Option<Reader>>,
+}
+
+impl Job {
+    /// The last commits, read straight from the segment with or without a daemon; the newest
+    /// checkpoint if there is no segment.
+    pub fn snapshot(&self) -> Result<Cut> {
+        let mut live = self.live.lock().unwrap_or_else(PoisonError::into_inner);
+        if !live.as_ref().is_some_and(Reader::is_current) {
+            *live = JobSegment::find(&self.directory)?
+                .map(|found| Reader::new(Arc::new(found), Role::Tool));
+        }
+        live.as_mut().map_or_else(|| self.latest_checkpoint(), Reader::cut)
+    }
+
+    /// A checkpoint, by its id.
+    pub fn snapshot_at(&self, id: u64) -> Result<Cut> {
+        Ok(Cut::new(Arc::new(Stored(self.archive()?.checkpoint(id)?))))
+    }
+
+    /// The newest checkpoint.
+    pub fn latest_checkpoint(&self) -> Result<Cut> {
+        let mut newest = self.checkpoints()?.pop();
+        while let Some(id) = newest {
+            let cut = self.snapshot_at(id);
+            // It is pruned only once a newer one exists.
+            if cut.is_ok() || self.checkpoints()?.contains(&id) {
+                return cut;
+            }
+            newest = self.checkpoints()?.pop();
+        }
+        let path = self.directory.path();
+        let path = path.display();
+        Err(Error::new(ErrorKind::NotFound, format!("the job in {path} has no checkpoint yet")))
+    }
+
+    /// The ids of the retained checkpoints, oldest first.
+    pub fn checkpoints(&self) -> Result<Vec<u64>> {
+        Ok(self.archive()?.ids()?)
+    }
+
+    fn archive(&self) -> Result<Archive> {
+        self.directory.archive()
+    }
+}

@@ -1,0 +1,147 @@
+//! Arrays. The stored type is the length of the dtype in one byte, the dtype, and each dimension
+//! as a little-endian `u64`.
+
+use snapshot::keyed::Tag;
+
+use super::{ARRAY, FromValue, ToValue, Type, Value, mismatch};
+use crate::{Error, ErrorKind, Result};
+
+/// As in NumPy.
+const MAX_DIMENSIONS: usize = 64;
+const MAX_DTYPE: usize = 31;
+
+mod sealed {
+    pub trait Sealed: bytemuck::Pod {
+        const DTYPE: &str;
+    }
+}
+
+/// A number type that arrays hold.
+pub trait Element: sealed::Sealed {}
+
+/// Elements in row-major order, and their shape. A plain slice or `Vec` of numbers is an array of
+/// one dimension, and any array can be read as one.
+#[derive(Clone, Copy, Debug)]
+pub struct Array<'a, T: Element>(pub &'a [T], pub &'a [u64]);
+
+impl<T: Element> ToValue for Array<'_, T> {
+    fn with_value<R>(&self, take: impl FnOnce(Value) -> R) -> Result<R> {
+        let bytes = bytemuck::cast_slice(self.0);
+        with_tag(T::DTYPE, self.1, bytes.len(), |tag| take(Value { tag, bytes }))
+    }
+}
+
+macro_rules! elements {
+    ($($type:ty: $dtype:literal),*) => {$(
+        impl sealed::Sealed for $type {
+            const DTYPE: &str = $dtype;
+        }
+        impl Element for $type {}
+    )*};
+}
+
+// Not `u8`, whose slices are bytes.
+macro_rules! slices {
+    ($($type:ty: $dtype:literal),*) => {$(
+        elements!($type: $dtype);
+
+        impl ToValue for [$type] {
+            fn with_value<R>(&self, take: impl FnOnce(Value) -> R) -> Result<R> {
+                Array(self, &[self.len() as u64]).with_value(take)
+            }
+        }
+
+        impl<const N: usize> ToValue for [$type; N] {
+            fn with_value<R>(&self, take: impl FnOnce(Value) -> R) -> Result<R> {
+                self[..].with_value(take)
+            }
+        }
+
+        impl ToValue for Vec<$type> {
+            fn with_value<R>(&self, take: impl FnOnce(Value) -> R) -> Result<R> {
+                self[..].with_value(take)
+            }
+        }
+
+        impl<'a> FromValue<'a> for &'a [$type] {
+            fn from_value(value: Value<'a>) -> Result<Self> {
+                elements_of(value)
+            }
+        }
+
+        impl FromValue<'_> for Vec<$type> {
+            fn from_value(value: Value) -> Result<Self> {
+                elements_of(value).map(<[_]>::to_vec)
+            }
+        }
+    )*};
+}
+
+elements!(u8: "|u1");
+slices!(i8: "|i1", i16: "<i2", i32: "<i4", i64: "<i8", u16: "<u2", u32: "<u4", u64: "<u8", f32: "<f4", f64: "<f8");
+
+fn elements_of<T: Element>(value: Value<'_>) -> Result<&[T]> {
+    let bytes = value.expect(ARRAY)?;
+    let (dtype, _) = split_detail(value.tag.detail)?;
+    if dtype != T::DTYPE {
+        return Err(mismatch(format!("the array holds {dtype}, and was read as {}", T::DTYPE)));
+    }
+    // An empty value may have any address.
+    if bytes.is_empty() { Ok(&[]) } else { bytemuck::try_cast_slice(bytes).map_err(mismatch) }
+}
+
+/// The bytes of one element, for the NumPy type strings that hold no pointers.
+fn element_size(dtype: &str) -> Option<u64> {
+    let mut code = dtype.strip_prefix(['<', '>', '|'])?.chars();
+    let kind = code.next().filter(|&kind| "biufcmMSUV".contains(kind))?;
+    let (count, unit) = code.as_str().split_once('[').unwrap_or((code.as_str(), "]"));
+    let plain_unit = unit.strip_suffix(']')?.chars().all(|c| c.is_ascii_alphanumeric());
+    let count: u64 = count.parse().ok().filter(|_| plain_unit && dtype.len() <= MAX_DTYPE)?;
+    count.checked_mul(if kind == 'U' { 4 } else { 1 })
+}
+
+pub(super) fn with_tag<R>(
+    dtype: &str,
+    shape: &[u64],
+    len: usize,
+    take: impl FnOnce(Tag) -> R,
+) -> Result<R> {
+    let invalid = |message| Err(Error::new(ErrorKind::Invalid, message));
+    let Some(element) = element_size(dtype) else {
+        return invalid(format!(
+            "{dtype:?} is not an element type: use a NumPy type string such as <f8"
+        ));
+    };
+    if shape.len() > MAX_DIMENSIONS {
+        return invalid(format!("an array has at most {MAX_DIMENSIONS} dimensions"));
+    }
+    if shape.iter().try_fold(element, |size, &dimension| size.checked_mul(dimension))
+        != Some(len as u64)
+    {
+        return invalid(format!(
+            "{len} bytes are not an array of {dtype} with the shape {shape:?}"
+        ));
+    }
+    let mut detail = [0; 1 + MAX_DTYPE + 8 * MAX_DIMENSIONS];
+    let (dimensions_at, end) = (1 + dtype.len(), 1 + dtype.len() + 8 * shape.len());
+    detail[0] = dtype.len() as u8;
+    detail[1..dimensions_at].copy_from_slice(dtype.as_bytes());
+    detail[dimensions_at..end].copy_from_slice(bytemuck::cast_slice(shape));
+    Ok(take(Tag { kind: ARRAY, detail: &detail[..end] }))
+}
+
+fn split_detail(detail: &[u8]) -> Result<(&str, &[u8])> {
+    let parts = detail.split_first().and_then(|(&len, rest)| rest.split_at_checked(len.into()));
+    parts
+        .and_then(|(dtype, dimensions)| Some((str::from_utf8(dtype).ok()?, dimensions)))
+        .filter(|(dtype, dimensions)| {
+            element_size(dtype).is_some() && dimensions.len().is_multiple_of(8)
+        })
+        .ok_or_else(|| Error::new(ErrorKind::Damaged, "the type of an array is damaged"))
+}
+
+pub(super) fn parse_detail(detail: &[u8]) -> Result<Type> {
+    let (dtype, dimensions) = split_detail(detail)?;
+    let shape = dimensions.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
+    Ok(Type::Array { dtype: dtype.into(), shape })
+}

@@ -1,0 +1,252 @@
+//! A process's handle on its rank.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use shm_registers::{Lease, Lifeline, Mapped};
+use snapshot::Snapshot;
+use snapshot::keyed::adapter::Adapter;
+use snapshot::keyed::{Keyed, Tag, shared};
+use snapshot::stamped::Writer;
+
+use crate::host::control::{self, Request};
+use crate::host::{Directory, Identity, JobSegment, Reader, Role};
+use crate::{Commit, Cut, Error, ErrorKind, FromValue, Result, ToValue, Value};
+
+/// Becomes the worker that `checkpointd run` started this process as.
+///
+/// A rank has one worker at a time. While attached, the process is killed if its daemon dies or
+/// replaces it, so that no orphan goes on writing.
+pub fn attach() -> Result<Worker> {
+    Worker::attach(&Identity::from_environment()?)
+}
+
+/// A rank's keys, through the job's protocol.
+#[expect(clippy::large_enum_variant, reason = "the large one is the fast path")]
+pub(crate) enum Engine {
+    Native(Writer<Mapped>),
+    Adapted(Adapter<dyn Snapshot + Send>),
+}
+
+impl Engine {
+    fn keyed(&self) -> &dyn Keyed {
+        match self {
+            Self::Native(writer) => writer,
+            Self::Adapted(adapter) => adapter,
+        }
+    }
+
+    pub(crate) fn keyed_mut(&mut self) -> &mut dyn Keyed {
+        match self {
+            Self::Native(writer) => writer,
+            Self::Adapted(adapter) => adapter,
+        }
+    }
+}
+
+/// One worker of a job. It writes its own keys, and reads everyone's through [`Worker::snapshot`].
+pub struct Worker {
+    engine: Engine,
+    rank: usize,
+    incarnation: u64,
+    segment: Arc<JobSegment>,
+    reader: Reader,
+    directory: Directory,
+    _lifeline: Lifeline,
+    /// Last, so that a successor starts only when all the rest is dropped.
+    lease: Lease,
+}
+
+impl Worker {
+    pub(crate) fn attach(identity: &Identity) -> Result<Self> {
+        let (directory, rank) = (Directory::open(&identity.directory)?, identity.rank);
+        let segment =
+            JobSegment::find(&directory)?.ok_or_else(|| control::no_segment(&directory))?;
+        let segment = Arc::new(segment);
+        let (run, incarnation) = identity.check(&segment)?;
+        let lease = segment.take_rank(rank)?;
+        let _lifeline = control::hold(&directory, rank, run, incarnation)?;
+        // Again, since the daemon may have moved on while we waited for the rank.
+        identity.check(&segment)?;
+        segment.protect_others(rank)?;
+        let reader = Reader::new(segment.clone(), Role::Worker(rank));
+        let engine = reader.join(rank)?;
+        segment.announce(rank, engine.keyed().head())?;
+        Ok(Self { engine, rank, incarnation, segment, reader, directory, _lifeline, lease })
+    }
+
+    /// This worker's number, from 0.
+    pub fn rank(&self) -> usize {
+        self.rank
+    }
+
+    /// How many workers the job has.
+    pub fn workers(&self) -> usize {
+        self.segment.workers()
+    }
+
+    /// 0 at this rank's first start, and larger after each restart.
+    pub fn incarnation(&self) -> u64 {
+        self.incarnation
+    }
+
+    /// The number of this rank's last commit; 0 before its first.
+    pub fn last_commit(&self) -> u64 {
+        self.engine.keyed().head()
+    }
+
+    /// A copy of the last committed value of one of this worker's keys.
+    pub fn get<T: for<'a> FromValue<'a>>(&self, key: &str) -> Result<Option<T>> {
+        self.read(key, |value| value.to())?.transpose().map_err(|error| error.about_key(key))
+    }
+
+    /// Lends the last committed value of a key to `look`, without a copy.
+    #[allow(unsafe_code)]
+    pub fn read<R>(&self, key: &str, look: impl FnOnce(Value) -> R) -> Result<Option<R>> {
+        self.check_lease()?;
+        let Some(version) = self.engine.keyed().find(key.as_bytes())? else { return Ok(None) };
+        let tag = Tag { kind: version.kind, detail: &version.detail };
+        let bytes = match &self.engine {
+            // SAFETY: only this worker writes the range, and not while it is borrowed here.
+            Engine::Native(writer) => unsafe { writer.memory().lend(version.at, version.len) }?,
+            other => &other.keyed().read(&version)?,
+        };
+        Ok(Some(look(Value { tag, bytes })))
+    }
+
+    /// This worker's keys, in order.
+    pub fn keys(&self) -> Vec<String> {
+        let names = self.engine.keyed().names();
+        let own = names.into_iter().filter(|name| shared::key_of(name).is_none());
+        let mut keys: Vec<_> = own.map(|name| String::from_utf8_lossy(name).into_owned()).collect();
+        keys.sort_unstable();
+        keys
+    }
+
+    /// Starts a commit of any number of changes.
+    #[inline(always)]
+    pub fn begin(&mut self) -> Commit<'_> {
+        self.abandon();
+        Commit::new(self)
+    }
+
+    /// Commits one value. Returns the commit's number.
+    #[inline(always)]
+    pub fn put(&mut self, key: &str, value: impl ToValue) -> Result<u64> {
+        self.begin().put(key, value).commit()
+    }
+
+    /// Commits one [`Commit::patch`].
+    pub fn patch(&mut self, key: &str, offset: u64, bytes: &[u8]) -> Result<u64> {
+        self.begin().patch(key, offset, bytes).commit()
+    }
+
+    /// Commits the removal of one key. This works even when memory is full.
+    pub fn delete(&mut self, key: &str) -> Result<u64> {
+        self.begin().delete(key).commit()
+    }
+
+    /// Commits a key that every worker may write. The last write wins.
+    pub fn put_shared(&mut self, key: &str, value: impl ToValue) -> Result<u64> {
+        self.check_lease()?;
+        let (ticket, keyed) = (self.segment.ticket()?, self.engine.keyed_mut());
+        let commit = value
+            .with_value(|value| shared::put(keyed, key.as_bytes(), ticket, value.tag, value.bytes));
+        let commit =
+            commit.map_err(|error| error.about_key(key))?.map_err(|error| self.explain(error))?;
+        self.segment.announce(self.rank, commit)?;
+        Ok(commit)
+    }
+
+    /// All workers as they are now. Under the default protocol the time that this takes does not
+    /// depend on the size of their state.
+    pub fn snapshot(&mut self) -> Result<Cut> {
+        self.check_lease()?;
+        match &mut self.engine {
+            Engine::Adapted(adapter) if self.segment.workers_scan() => {
+                self.reader.cut_through(adapter.object())
+            }
+            _ => self.reader.cut(),
+        }
+    }
+
+    /// Sleeps until another worker has committed after `since`. Returns false if `timeout` passed.
+    pub fn wait_for_change(&self, since: &Cut, timeout: Option<Duration>) -> Result<bool> {
+        self.check_lease()?;
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        self.segment.wait_for_change(since, self.rank, deadline)
+    }
+
+    /// Returns once this worker's last commit is on disk, with the id of that checkpoint.
+    pub fn checkpoint(&self) -> Result<u64> {
+        self.check_lease()?;
+        Ok(control::checkpoint(&self.directory, &Request::MakeDurable)?.id)
+    }
+
+    /// A number larger than any that a call by any worker returned before this one began, also
+    /// across restarts and restores.
+    pub fn timestamp(&self) -> Result<u64> {
+        self.check_lease()?;
+        self.segment.timestamp()
+    }
+
+    #[inline(always)]
+    fn check_lease(&self) -> Result<()> {
+        if self.lease.is_held() { Ok(()) } else { Err(Error::forked()) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn engine_mut(&mut self) -> Result<&mut Engine> {
+        self.check_lease()?;
+        Ok(&mut self.engine)
+    }
+
+    #[inline(always)]
+    pub(crate) fn publish(&mut self) -> Result<u64> {
+        let commit = match self.engine_mut()? {
+            Engine::Native(writer) => writer.commit(),
+            other => other.keyed_mut().commit(),
+        };
+        let commit = commit.map_err(|error| self.explain(error))?;
+        self.segment.announce(self.rank, commit)?;
+        Ok(commit)
+    }
+
+    #[inline(always)]
+    pub(crate) fn abandon(&mut self) {
+        // Aborting may give pages back, which a forked child must not do.
+        match (&mut self.engine, self.lease.is_held()) {
+            (Engine::Native(writer), true) => writer.abort(),
+            (other, true) => other.keyed_mut().abort(),
+            (_, false) => {}
+        }
+    }
+
+    #[cold]
+    pub(crate) fn explain(&self, error: snapshot::Error) -> Error {
+        self.segment.explain(error)
+    }
+}
+
+impl Identity {
+    /// The run and the rank's incarnation, unless this process is left over from an earlier one.
+    fn check(&self, segment: &JobSegment) -> Result<(u64, u64)> {
+        let (rank, workers) = (self.rank, segment.workers());
+        if rank >= workers {
+            let message =
+                format!("there is no rank {rank}: this job has {workers} workers, from rank 0");
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+        let (run, incarnation) = (segment.run()?, segment.progress(rank)?.incarnation);
+        if self.run.is_some_and(|own| own != run)
+            || self.incarnation.is_some_and(|own| own != incarnation)
+        {
+            let message = format!(
+                "this process is left over from an earlier start of rank {rank}, which is now in \
+                 incarnation {incarnation} of run {run}: it should exit"
+            );
+            return Err(Error::new(ErrorKind::NotOwner, message));
+        }
+        Ok((run, incarnation))
+    }
+}
