@@ -1,0 +1,101 @@
+//! What the tests share: a sandbox with a job's directory, and handles on the real binaries.
+
+mod daemon;
+mod sandbox;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+pub use daemon::Daemon;
+use nix::sys::signal::Signal;
+use nix::unistd::Pid;
+pub use sandbox::{Outcome, Sandbox};
+
+/// Only a hang should reach this, however busy the machine is.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// The folder of the workspace's programs, which are built first: cargo does not do that for a
+/// test in another package.
+pub fn binaries() -> &'static Path {
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+        let test = std::env::current_exe().unwrap();
+        let folder = test.ancestors().nth(2).expect("tests are in target/PROFILE/deps");
+        let mut cargo = Command::new(env!("CARGO"));
+        // With a test among the targets, cargo picks the features that `cargo test --workspace`
+        // did, and compiles nothing twice.
+        cargo
+            .args(["build", "--quiet", "--workspace", "--bins", "--test=job"])
+            .current_dir(workspace());
+        cargo.args(folder.ends_with("release").then_some("--release"));
+        // What cargo sets for this test would make build scripts look outdated.
+        for (name, _) in std::env::vars_os() {
+            if ["CARGO_PKG_", "CARGO_MANIFEST_"]
+                .iter()
+                .any(|start| name.to_string_lossy().starts_with(start))
+            {
+                cargo.env_remove(name);
+            }
+        }
+        assert!(
+            cargo.arg("--target-dir").arg(folder.parent().unwrap()).status().unwrap().success()
+        );
+        folder.into()
+    });
+    &FOLDER
+}
+
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// Polls until `look` finds something.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let (began, mut pause) = (Instant::now(), Duration::from_micros(200));
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(20));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+/// Returns whether the process was there to be signalled.
+pub fn signal(pid: u32, signal: Signal) -> bool {
+    nix::sys::signal::kill(Pid::from_raw(pid as i32), signal).is_ok()
+}
+
+/// The state letter of a process, such as `T` for stopped; `None` once it is dead.
+pub fn process_state(pid: u32) -> Option<char> {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    stat.rsplit_once(") ")?.1.chars().next().filter(|state| !"ZX".contains(*state))
+}
+
+/// Whether a test that needs root, and the namespaces and mounts that come with it, must return
+/// early. It says so past the test harness's capture. In CI it fails instead.
+pub fn skipped_without_root(test: &str) -> bool {
+    let can_mount = || {
+        Command::new("unshare")
+            .args(["--mount", "true"])
+            .output()
+            .is_ok_and(|done| done.status.success())
+    };
+    if nix::unistd::geteuid().is_root() && can_mount() {
+        return false;
+    }
+    assert!(std::env::var_os("CHECKPOINTD_TEST_ALL").is_none(), "{test} needs root");
+    let _ = std::io::Write::write_all(
+        &mut std::io::stderr(),
+        format!("skipped {test}: it needs root\n").as_bytes(),
+    );
+    true
+}

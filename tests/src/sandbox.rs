@@ -1,0 +1,196 @@
+//! A temporary working directory, with a job in `./checkpoints`.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Mutex;
+
+use job::host::{Directory, Identity};
+use serde_json::Value;
+use shm_registers::Place;
+use tempfile::TempDir;
+
+use crate::{Daemon, binaries};
+
+/// Dropping it removes its files, and the segments of every job that it started.
+pub struct Sandbox {
+    root: TempDir,
+    segment_prefixes: Mutex<Vec<String>>,
+}
+
+/// A program that has ended.
+#[derive(Debug)]
+pub struct Outcome {
+    /// `None` if a signal ended it.
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    pub fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap();
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Self {
+            code: output.status.code(),
+            stdout: text(&output.stdout),
+            stderr: text(&output.stderr),
+        }
+    }
+
+    /// Asserts success, and returns the standard output.
+    #[track_caller]
+    pub fn ok(self) -> String {
+        self.expect(0, &[]).stdout
+    }
+
+    /// Asserts the exit code, and that standard error has all of `phrases`.
+    #[track_caller]
+    pub fn expect(self, code: i32, phrases: &[&str]) -> Self {
+        assert_eq!(self.code, Some(code), "stdout:\n{}\nstderr:\n{}", self.stdout, self.stderr);
+        for phrase in phrases {
+            assert!(self.stderr.contains(phrase), "no {phrase:?} in:\n{}", self.stderr);
+        }
+        self
+    }
+}
+
+impl Default for Sandbox {
+    fn default() -> Self {
+        let root = tempfile::Builder::new().prefix("checkpointd-test-").tempdir().unwrap();
+        Self { root, segment_prefixes: Mutex::default() }
+    }
+}
+
+impl Sandbox {
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.root.path().join(name)
+    }
+
+    /// The job's directory.
+    pub fn dir(&self) -> PathBuf {
+        self.path("checkpoints")
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
+        fs::write(self.path(name), contents).unwrap();
+        self.path(name)
+    }
+
+    /// A command that runs in the sandbox, with the workspace's programs first on its `PATH`.
+    pub fn command(&self, program: &str) -> Command {
+        let inherited = std::env::var_os("PATH").unwrap_or_default();
+        let path = std::env::join_paths(
+            [binaries().into()].into_iter().chain(std::env::split_paths(&inherited)),
+        );
+        let mut command = Command::new(program);
+        command.current_dir(self.root.path()).env("PATH", path.unwrap()).stdin(Stdio::null());
+        command.env_remove("CHECKPOINTD_DIR").env_remove("CHECKPOINTD_RANK");
+        command
+    }
+
+    pub fn shell(&self, script: &str) -> Outcome {
+        Outcome::of(self.command("sh").args(["-c", script]))
+    }
+
+    pub fn ctl(&self, arguments: &[&str]) -> Outcome {
+        Outcome::of(self.command("ctl").args(arguments))
+    }
+
+    #[track_caller]
+    pub fn ctl_json(&self, arguments: &[&str]) -> Value {
+        serde_json::from_str(&self.ctl(&[&["--json"], arguments].concat()).ok()).unwrap()
+    }
+
+    /// Starts `checkpointd run FLAGS -- WORKER`. `flags` are split at spaces.
+    pub fn spawn(&self, flags: &str, worker: &[&str]) -> Daemon<'_> {
+        let mut command = self.command("checkpointd");
+        command.arg("run").args(flags.split_whitespace());
+        self.spawn_command(
+            command.args(if worker.is_empty() { &[][..] } else { &["--"] }).args(worker),
+        )
+    }
+
+    /// Starts a daemon in any other way, with its output going to files.
+    pub fn spawn_command(&self, command: &mut Command) -> Daemon<'_> {
+        let [stdout, stderr] =
+            [(); 2].map(|()| tempfile::NamedTempFile::new_in(self.root.path()).unwrap());
+        let to = |file: &tempfile::NamedTempFile| File::options().append(true).open(file).unwrap();
+        Daemon::new(
+            self,
+            command.stdout(to(&stdout)).stderr(to(&stderr)).spawn().unwrap(),
+            stdout,
+            stderr,
+        )
+    }
+
+    /// Starts a job, and waits until its workers run.
+    #[track_caller]
+    pub fn start(&self, flags: &str, worker: &[&str]) -> Daemon<'_> {
+        let mut daemon = self.spawn(flags, worker);
+        daemon.wait_until_running();
+        daemon
+    }
+
+    /// Starts a job whose workers only sleep, so that the test can [`Sandbox::put`] in their place.
+    #[track_caller]
+    pub fn start_idle(&self, flags: &str) -> Daemon<'_> {
+        self.start(flags, &["sleep", "1000"])
+    }
+
+    /// Runs a job to its end.
+    pub fn run(&self, flags: &str, worker: &[&str]) -> Outcome {
+        self.spawn(flags, worker).wait()
+    }
+
+    /// `ctl put`, as a rank.
+    pub fn put(&self, rank: usize, arguments: &[&str]) -> Outcome {
+        Outcome::of(
+            self.command("ctl")
+                .env("CHECKPOINTD_RANK", rank.to_string())
+                .arg("put")
+                .args(arguments),
+        )
+    }
+
+    /// Attaches the test itself, which dies with the daemon unless it drops the worker first.
+    pub fn attach(&self, rank: usize) -> job::Result<job::Worker> {
+        Identity { directory: self.dir(), rank, run: None, incarnation: None }.attach()
+    }
+
+    /// The job, to read from outside.
+    #[track_caller]
+    pub fn job(&self) -> job::Job {
+        job::open(self.dir()).unwrap()
+    }
+
+    /// Where the latest run keeps its segment, whether or not it is still there.
+    #[track_caller]
+    pub fn segment(&self) -> Place {
+        Directory::open(&self.dir()).unwrap().record().unwrap().expect("a job has started").place()
+    }
+
+    /// The files of the checkpoint store, in order of name.
+    pub fn stored_files(&self) -> Vec<PathBuf> {
+        let entries = fs::read_dir(self.dir().join("checkpointd.store")).unwrap();
+        let mut files: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
+        files.sort();
+        files
+    }
+
+    /// Remembers the jobs that are in the sandbox now, in case their directories are deleted.
+    pub(crate) fn note_jobs(&self) {
+        let folders = fs::read_dir(self.root.path()).into_iter().flatten().flatten();
+        let jobs = folders.filter_map(|folder| Directory::open(&folder.path()).ok());
+        self.segment_prefixes.lock().unwrap().extend(jobs.map(|job| job.segment_prefix()));
+    }
+}
+
+impl Drop for Sandbox {
+    fn drop(&mut self) {
+        self.note_jobs();
+        for prefix in self.segment_prefixes.get_mut().unwrap() {
+            Place::list(None, prefix).iter().for_each(|place| drop(place.remove()));
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! Jobs on one host, through the real binaries.
+
+mod demo;
