@@ -44,6 +44,8 @@ impl<M: Memory + Host + Clone> BoundedStamps<M> {
     }
 
     /// A stamp that is newer than all in use. It is in use until this process releases it.
+    ///
+    /// With more than r in use this may be refused. After a release, 2n calls are enough to succeed.
     pub fn acquire(&mut self) -> Result<Stamp> {
         self.run(Stamps::acquire)
     }

@@ -90,9 +90,14 @@ impl Stamps {
                 sequence.clear();
             }
         }
-        let stamp = self.smallest_outside(&sequence)?;
-        sequence.push(stamp);
+        let taken: BTreeSet<_> = sequence.iter().copied().collect();
+        let stamp = (0..self.most_stamps as Stamp).find(|stamp| !taken.contains(stamp));
+        sequence.extend(stamp);
+        // The cycle goes on even with no stamp left, so that released ones come free again.
         steps.write(self.list, &(sequence, next_turn as u32))?;
+        let stamp = stamp.ok_or_else(|| {
+            Error::Refused("too many time stamps are in use: release some, and try again".into())
+        })?;
         self.in_use.insert(stamp);
         steps.write(self.own(steps), &self.in_use)?;
         Ok(stamp)
@@ -127,14 +132,5 @@ impl Stamps {
             return Err(Error::Damaged("the list of time stamps is out of range"));
         }
         Ok((sequence, turn as usize))
-    }
-
-    fn smallest_outside(&self, sequence: &[Stamp]) -> Result<Stamp> {
-        let taken: BTreeSet<_> = sequence.iter().collect();
-        (0..self.most_stamps as Stamp).find(|stamp| !taken.contains(stamp)).ok_or_else(|| {
-            Error::Refused(
-                "more time stamps are in use than the object was made for: release some".into(),
-            )
-        })
     }
 }

@@ -1,4 +1,0 @@
-//! The step clocks, and the protocols that run on them.
-
-mod barrier;
-mod clocks;
