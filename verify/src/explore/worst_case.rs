@@ -40,7 +40,10 @@ impl WorstCase {
         scans[0] = vec![Action::Scan; longest_period];
         updates[0] = vec![Action::Update(0); longest_period];
         let pairs = if protocol.facts().writers == Role::Single { m } else { n.max(m) };
+        let mut rng = fastrand::Rng::with_seed(0);
         for pair in 0..pairs {
+            // Shifts the slots against any cycle that the updates themselves drive.
+            updates[pair % n].extend(vec![Action::Scan; rng.usize(..3)]);
             updates[pair % n].extend([Action::Update(pair % m); SHORT_PERIOD]);
         }
         let run = |programs| Scenario::new(protocol.clone(), m, programs).run(share(EverySlot));

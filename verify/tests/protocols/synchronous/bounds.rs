@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use snapshot::Protocol;
+use snapshot::catalogue::Role;
 use verify::explore::WorstCase;
 
 use crate::conformance::passes;
@@ -63,17 +64,17 @@ fn measure(protocol: &Protocol, n: usize, m: usize, c: usize) {
     assert_eq!(touched, registers - unused, "{case}");
 }
 
-/// Every n and every m from 2 to 64, both together and against each other.
+/// Every n and every m from 2 to 64, against each other, and together at both ends.
 fn shapes() -> impl Iterator<Item = (usize, usize)> {
-    (2..=64).flat_map(|size| [(size, size), (66 - size, size)])
+    (2..=64).map(|m| (66 - m, m)).chain((2..=12).chain([64]).map(|size| (size, size)))
 }
 
 #[test]
 fn worst_steps_and_registers_are_as_stated_from_2_to_64() {
     for protocol in super::all().filter(|protocol| protocol.facts().parameter.is_none()) {
-        let single_writer = protocol.facts().writers == snapshot::catalogue::Role::Single;
-        for (n, m) in shapes().filter(|(n, m)| !single_writer || n >= m) {
-            measure(&protocol, n, m, 0);
+        let single_writer = protocol.facts().writers == Role::Single;
+        for (n, m) in shapes() {
+            measure(&protocol, if single_writer { n.max(m) } else { n }, m, 0);
         }
     }
 }

@@ -48,7 +48,7 @@ fn the_leftmost_leaf_is_a_power_of_two() {
 #[test]
 fn an_update_must_not_straddle_short_phases() {
     is_not_linearizable_without("short-phases", "bf-phased-packed", (4, 1), 0);
-    
+
     loses_a_stamp_without("short-phases", (4, 2), 0);
 }
 
