@@ -20,7 +20,8 @@ impl Shape {
     pub const MOST_PROCESSES: usize = 1 << 12;
     pub const MOST_COMPONENTS: usize = 1 << 16;
 
-    pub(crate) fn check(self) -> Result<()> {
+    /// Refuses counts that no protocol takes.
+    pub fn check(self) -> Result<()> {
         let counts = [
             ("processes", self.processes, Self::MOST_PROCESSES),
             ("components", self.components, Self::MOST_COMPONENTS),

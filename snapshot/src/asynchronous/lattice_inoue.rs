@@ -15,8 +15,9 @@
 //!
 //! **Space** is one recycled agreement, and each process's last valid output.
 //!
-//! **A kill** may leave a stale input in the open round, which the successor uses up, and a write
-//! without its scan, which it makes up for.
+//! **A kill** may leave a write without its scan, which the successor makes up for. It may also
+//! leave an old input in the open round. That is harmless to a scan, whose output is still above
+//! every output that the round has had.
 
 use super::prelude::*;
 use super::view::View;
@@ -67,10 +68,6 @@ impl<M: Memory> Algorithm<M> for LatticeInoue {
         let mut bytes = Vec::new();
         self.outputs.read(me, me.process, &mut bytes)?;
         self.solved = record::first(&bytes)?.0;
-        let round = self.agreement.round(me)?;
-        if round != self.solved && !me.memory.without_fix("use-up-input-on-restart") {
-            self.attempt(me, round)?;
-        }
         if me.process < self.shape.components {
             self.values.read(me, me.process, &mut bytes)?;
             self.tag = record::first(&bytes)?.0;

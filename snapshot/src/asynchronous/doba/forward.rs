@@ -15,7 +15,7 @@ pub(super) struct Forwarding {
     pub(super) arrays: Arrays,
     pub(super) c: Linked,
     pub(super) x: Linked,
-    /// The component of each process's last update, for its successor.
+    /// The component of each process's last update, for its successor. It counts from 1.
     last_component: Words,
     /// The number of the scan that a value of `X` shows to be in progress.
     scan_in: fn(u64) -> Option<u64>,
@@ -35,16 +35,16 @@ impl Forwarding {
     }
 
     pub(super) fn update(&self, me: &Port<impl Memory>, i: usize, value: &[u8]) -> Result<()> {
-        self.last_component.write(me, me.process, i as u64)?;
+        self.last_component.write(me, me.process, i as u64 + 1)?;
         self.arrays.a.write(me, i, value)?;
         self.forward(me, i)
     }
 
     pub(super) fn recover(&self, me: &Port<impl Memory>) -> Result<()> {
-        if me.memory.without_fix("forward-on-restart") {
-            return Ok(());
+        match self.last_component.read(me, me.process)?.checked_sub(1) {
+            Some(i) if !me.memory.without_fix("forward-on-restart") => self.forward(me, i as usize),
+            _ => Ok(()),
         }
-        self.forward(me, self.last_component.read(me, me.process)? as usize)
     }
 
     /// Lines 2 to 6.
