@@ -44,6 +44,12 @@ enum Command {
     Kill(steer::KillOptions),
     /// Remove the segments of dead jobs, saving their last commits first
     Clean(clean::Options),
+    /// The catalogue of snapshot protocols
+    Protocols,
+    /// Run a protocol on real processes under kill -9, and check what they saw
+    Torture(torture::Options),
+    #[command(name = torture::CHILD, hide = true)]
+    TortureChild,
 }
 
 fn main() -> ExitCode {
@@ -59,6 +65,9 @@ fn main() -> ExitCode {
         Command::Stop => steer::stop(&context),
         Command::Kill(options) => steer::kill(&context, &options),
         Command::Clean(options) => clean::run(&context, &options),
+        Command::Protocols => protocols::run(&context),
+        Command::Torture(options) => torture::run(&context, options),
+        Command::TortureChild => torture::child(),
     };
     result.map_or_else(|error| exit::report(&error), |()| ExitCode::SUCCESS)
 }

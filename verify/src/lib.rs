@@ -3,5 +3,7 @@
 pub mod check;
 pub mod explore;
 pub mod history;
+pub mod naive;
 pub mod sim;
+pub mod torture;
 pub mod value;

@@ -1,7 +1,9 @@
 pub mod clean;
 pub mod cut;
 pub mod get;
+pub mod protocols;
 pub mod put;
 pub mod status;
 pub mod steer;
 pub mod stored;
+pub mod torture;

@@ -11,6 +11,20 @@ pub enum Move {
     Kill(usize),
 }
 
+impl Move {
+    /// Reads a schedule as a [`Failure`](super::Failure) prints it: `2×5 0×1 kill-0`.
+    pub fn parse_all(schedule: &str) -> Option<Vec<Self>> {
+        let turn = |word: &str| match word.strip_prefix("kill-") {
+            Some(process) => Some(vec![Self::Kill(process.parse().ok()?)]),
+            None => {
+                let (process, steps) = word.split_once('×')?;
+                Some(vec![Self::Step(process.parse().ok()?); steps.parse().ok()?])
+            }
+        };
+        Some(schedule.split_whitespace().map(turn).collect::<Option<Vec<_>>>()?.concat())
+    }
+}
+
 /// Makes every decision of a run.
 pub trait Adversary {
     /// `live` lists the processes that can move now. It is never empty.
@@ -170,5 +184,23 @@ impl Adversary for Scripted {
     fn next(&mut self, live: &[usize]) -> Move {
         let possible = |(Move::Step(process) | Move::Kill(process)): &Move| live.contains(process);
         self.0.find(possible).unwrap_or(Move::Step(live[0]))
+    }
+}
+
+/// After each step of its victim's, gives `lead` steps to the next of the others.
+pub(super) struct Overtaking {
+    pub(super) victim: usize,
+    pub(super) lead: u64,
+    pub(super) moves: u64,
+}
+
+impl Adversary for Overtaking {
+    fn next(&mut self, live: &[usize]) -> Move {
+        let (turn, offset) = (self.moves / (self.lead + 1), self.moves % (self.lead + 1));
+        self.moves += 1;
+        let others = || live.iter().copied().filter(|&process| process != self.victim);
+        let victim_is_due = offset == 0 && live.contains(&self.victim);
+        let other = others().nth(turn as usize % others().count().max(1));
+        Move::Step(other.filter(|_| !victim_is_due).unwrap_or(self.victim))
     }
 }

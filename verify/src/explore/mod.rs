@@ -16,7 +16,7 @@ use snapshot::catalogue::{Progress, Steps};
 use snapshot::{Protocol, Shape, Snapshot};
 
 pub use adversary::{Adversary, Budget, Move};
-use adversary::{Scripted, Seeded, Systematic};
+use adversary::{Overtaking, Scripted, Seeded, Systematic};
 pub use probe::{Probe, Step};
 pub use run::Run;
 pub use worst_case::WorstCase;
@@ -172,6 +172,12 @@ impl Scenario {
 
     pub fn seeded(&self, seed: u64, kills: u32) -> Result<Run, Box<Failure>> {
         self.run(share(Seeded::new(seed, self.shape.processes, kills)))
+    }
+
+    /// Lets another process take `lead` steps after each of the victim's, which is what makes an
+    /// operation longest.
+    pub fn overtake(&self, victim: usize, lead: u64) -> Result<Run, Box<Failure>> {
+        self.run(share(Overtaking { victim, lead, moves: 0 }))
     }
 
     /// Makes these moves, and then runs each process to its end, in order.

@@ -1,0 +1,203 @@
+//! The driver's hold on its children and their segment. Neither outlives it.
+
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use shm_registers::{Host, Mapped, Place, Segment};
+
+use super::child::{ORDERS, Orders, Task};
+use super::log::Log;
+use super::target::Target;
+use super::{Error, Result, Settings};
+use crate::history::Operation;
+
+/// How long a process may go without finishing an operation, on the busiest machine.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub(super) struct Crew<'a> {
+    target: Target,
+    memory: Mapped,
+    workers: Vec<Option<Worker>>,
+    launcher: Launcher<'a>,
+    /// Last, so that it is dropped after the workers.
+    _janitor: Janitor,
+}
+
+struct Launcher<'a> {
+    settings: &'a Settings,
+    command: &'a dyn Fn() -> Command,
+    segment: String,
+}
+
+struct Worker {
+    child: Child,
+    /// The length of its log when it started.
+    inherited: u64,
+}
+
+struct Janitor(Child);
+
+impl<'a> Crew<'a> {
+    pub(super) fn new(settings: &'a Settings, command: &'a dyn Fn() -> Command) -> Result<Self> {
+        let target = Target::new(settings)?;
+        let segment = format!("snapshot-torture-{}-{:x}", std::process::id(), fastrand::u64(..));
+        let launcher = Launcher { settings, command, segment };
+        // In a group of its own, it survives the Ctrl-C that ends everyone else.
+        let _janitor = Janitor(launcher.command(Task::CleanUp).process_group(0).spawn()?);
+        let segment = Segment::create(&Place::Named(launcher.segment.clone()), target.size)?;
+        let memory = segment.memory();
+        if memory.commit_pages(0, target.size).is_err() {
+            return Err(Error::Refused(format!(
+                "{} with {} needs {} bytes, and shared memory has no room: choose a smaller shape",
+                settings.protocol, target.shape, target.size
+            )));
+        }
+        target.init(&segment)?;
+        let workers = (0..settings.processes).map(|_| None).collect();
+        Ok(Self { target, memory, workers, launcher, _janitor })
+    }
+
+    pub(super) fn start_round(&mut self, rng: &mut Rng) -> Result<()> {
+        self.target.logs.set_round_over(&self.memory, false)?;
+        for process in 0..self.workers.len() {
+            if self.target.has_work(process) {
+                self.start(process, Task::Work { process, seed: rng.u64(..) })?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_round_over(&self) -> Result<bool> {
+        Ok(self.target.logs.is_round_over(&self.memory)?)
+    }
+
+    /// Lets everyone finish. Returns the round's operations by start, so the closing scan is last.
+    pub(super) fn end_round(&mut self) -> Result<Vec<Operation>> {
+        self.target.logs.set_round_over(&self.memory, true)?;
+        let (mut history, last) = (Vec::new(), self.workers.len() - 1);
+        for process in 0..=last {
+            self.collect(process, &mut history)?;
+        }
+        self.start(last, Task::CloseRound)?;
+        self.collect(last, &mut history)?;
+        history.sort_by_key(|operation| operation.start);
+        Ok(history)
+    }
+
+    /// Whether a process has started an operation in this life.
+    pub(super) fn has_begun(&self, process: usize) -> Result<bool> {
+        let entries = self.log(process).entries()?;
+        Ok(self.workers[process].as_ref().is_some_and(|worker| entries > worker.inherited))
+    }
+
+    /// Returns whether the kill landed inside an operation, or `None` if there was nobody to kill.
+    pub(super) fn kill_and_restart(
+        &mut self,
+        process: usize,
+        rng: &mut Rng,
+    ) -> Result<Option<bool>> {
+        let Some(Worker { child, .. }) = &mut self.workers[process] else { return Ok(None) };
+        child.kill()?;
+        let status = child.wait()?;
+        if status.signal() != Some(Signal::SIGKILL as i32) {
+            return expect_success(process, status).map(|()| None);
+        }
+        let inside = self.has_begun(process)? && self.log(process).is_inside_operation()?;
+        self.start(process, Task::Work { process, seed: rng.u64(..) })?;
+        Ok(Some(inside))
+    }
+
+    /// Stops a process. Unless the protocol is blocking, all others must then finish an operation.
+    pub(super) fn stop_for_a_while(&mut self, victim: usize, rng: &mut Rng) -> Result<()> {
+        self.signal(victim, Signal::SIGSTOP)?;
+        std::thread::sleep(Duration::from_micros(rng.u64(..4000)));
+        for other in (0..self.workers.len()).filter(|&other| other != victim) {
+            if !self.target.is_blocking() {
+                let entries = self.log(other).entries()?;
+                self.wait_for(other, |log| Ok(log.entries()? > entries))?;
+            }
+        }
+        self.signal(victim, Signal::SIGCONT)
+    }
+
+    fn log(&self, process: usize) -> Log<'_> {
+        self.target.logs.of(&self.memory, process)
+    }
+
+    fn start(&mut self, process: usize, task: Task) -> Result<()> {
+        let inherited = self.log(process).entries()?;
+        let child = self.launcher.command(task).spawn()?;
+        self.workers[process] = Some(Worker { child, inherited });
+        Ok(())
+    }
+
+    fn collect(&mut self, process: usize, history: &mut Vec<Operation>) -> Result<()> {
+        self.wait_for(process, |_| Ok(false))?;
+        Ok(self.log(process).drain_into(history)?)
+    }
+
+    /// Waits until a process's log meets a condition, or the process has exited.
+    fn wait_for(&mut self, process: usize, condition: impl Fn(Log) -> Result<bool>) -> Result<()> {
+        let began = Instant::now();
+        while self.running(process)?.is_some() && !condition(self.log(process))? {
+            if began.elapsed() > PATIENCE {
+                let why = format!("process {process} finished no operation in {PATIENCE:?}");
+                return Err(Error::Broken(why));
+            }
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        Ok(())
+    }
+
+    /// A process's pid, which stays its own until the next call.
+    fn running(&mut self, process: usize) -> Result<Option<Pid>> {
+        let Some(Worker { child, .. }) = &mut self.workers[process] else { return Ok(None) };
+        match child.try_wait()? {
+            Some(status) => expect_success(process, status).map(|()| None),
+            None => Ok(Some(Pid::from_raw(child.id() as i32))),
+        }
+    }
+
+    fn signal(&mut self, process: usize, signal: Signal) -> Result<()> {
+        if let Some(pid) = self.running(process)? {
+            kill(pid, signal).map_err(std::io::Error::from)?;
+        }
+        Ok(())
+    }
+}
+
+fn expect_success(process: usize, status: ExitStatus) -> Result<()> {
+    if status.success() {
+        return Ok(());
+    }
+    Err(Error::Broken(format!("process {process} failed, with {status}")))
+}
+
+impl Launcher<'_> {
+    fn command(&self, task: Task) -> Command {
+        let (settings, segment) = (self.settings.clone(), self.segment.clone());
+        let orders = Orders { settings, driver: std::process::id(), segment, task };
+        let mut command = (self.command)();
+        command.env(ORDERS, serde_json::to_string(&orders).expect("plain data"));
+        command.stdin(Stdio::piped()).stdout(Stdio::null());
+        command
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+impl Drop for Janitor {
+    fn drop(&mut self) {
+        // Waiting closes its input, which is its cue.
+        let _ = self.0.wait();
+    }
+}
