@@ -4,6 +4,7 @@
 mod adversary;
 mod clock;
 mod probe;
+mod race;
 mod run;
 mod worst_case;
 
@@ -18,6 +19,7 @@ use snapshot::{Protocol, Shape, Snapshot};
 pub use adversary::{Adversary, Budget, Move};
 use adversary::{Overtaking, Scripted, Seeded, Systematic};
 pub use probe::{Probe, Step};
+pub use race::{Measured, measure_steps};
 pub use run::Run;
 pub use worst_case::WorstCase;
 
@@ -176,7 +178,7 @@ impl Scenario {
 
     /// Lets another process take `lead` steps after each of the victim's, which is what makes an
     /// operation longest.
-    pub fn overtake(&self, victim: usize, lead: u64) -> Result<Run, Box<Failure>> {
+    fn overtake(&self, victim: usize, lead: u64) -> Result<Run, Box<Failure>> {
         self.run(share(Overtaking { victim, lead, moves: 0 }))
     }
 

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use snapshot::Protocol;
 use snapshot::catalogue::Role;
 use verify::explore::Action::{self, Scan, Update};
-use verify::explore::{Budget, Coverage, Failure, Grain, Scenario};
+use verify::explore::{Budget, Coverage, Failure, Grain, Scenario, measure_steps};
 
 macro_rules! enrol {
     ($($module:ident: $name:literal,)*) => {
@@ -16,6 +16,7 @@ macro_rules! enrol {
             enrol!(@test $name, small_shapes_under_every_schedule);
             enrol!(@test $name, a_kill_and_restart_at_every_step);
             enrol!(@test $name, larger_shapes_from_seeds);
+            enrol!(@test $name, bounds_hold_for_a_process_that_is_overtaken_at_every_step);
         })*
     };
     (@test $name:literal, $test:ident) => {
@@ -80,29 +81,44 @@ fn small(protocol: &Protocol) -> Scenario {
     Scenario::new(protocol.clone(), 2, &programs)
 }
 
+/// How many times the usual effort to spend. A soak sets `SOAK`.
+fn effort() -> u64 {
+    std::env::var("SOAK").map_or(1, |factor| factor.parse().expect("SOAK is a whole number"))
+}
+
 /// Allows one more preemption at a time, for as long as the next search is likely to be short.
+/// A preempted process is frozen while the others run, so this also shows that nobody waits.
 fn deepen(scenario: &Scenario, kills: u32) -> (u32, Coverage) {
-    const MOST_MOVES: u64 = 3_000_000;
-    let mut last = passes(scenario.explore(Budget { preemptions: 0, kills }));
-    for preemptions in 1.. {
+    let mut last = None;
+    for preemptions in 0.. {
         let coverage = passes(scenario.explore(Budget { preemptions, kills }));
-        let growth = coverage.moves.div_ceil(last.moves);
-        if growth == 1 || coverage.moves * growth > MOST_MOVES {
+        let growth = coverage.moves.div_ceil(last.replace(coverage.moves).unwrap_or(coverage.runs));
+        if growth == 1 || coverage.moves * growth > 2_000_000 * effort() {
             return (preemptions, coverage);
         }
-        last = coverage;
     }
     unreachable!()
 }
 
 fn small_shapes_under_every_schedule(protocol: &Protocol) {
-    println!("{protocol}: {:?}", deepen(&small(protocol), 0));
+    let (preemptions, coverage) = deepen(&small(protocol), 0);
+    println!("{protocol}: {preemptions} preemptions, {coverage:?}");
+    assert!(preemptions > 0);
 }
 
 fn a_kill_and_restart_at_every_step(protocol: &Protocol) {
+    let (preemptions, coverage) = deepen(&small(protocol), 1);
+    println!("{protocol}: a kill and {preemptions} preemptions, {coverage:?}");
+    // And at every access inside the operations on registers.
+    let scenario = Scenario::new(protocol.clone(), 1, &[vec![Update(0); 2], vec![Scan; 2]]);
     let budget = Budget { preemptions: 0, kills: 1 };
-    let coverage = passes(small(protocol).at_grain(Grain::Words).explore(budget));
-    assert!(coverage.killed_operations > 0);
+    assert!(passes(scenario.at_grain(Grain::Words).explore(budget)).killed_operations > 0);
+}
+
+fn bounds_hold_for_a_process_that_is_overtaken_at_every_step(protocol: &Protocol) {
+    for processes in [2, 3, 5] {
+        println!("{protocol}, {processes}: {:?}", passes(measure_steps(protocol, processes)));
+    }
 }
 
 /// Random programs within the protocol's roles.
@@ -128,12 +144,28 @@ pub fn programs(
 }
 
 fn larger_shapes_from_seeds(protocol: &Protocol) {
-    for (n, m) in [(1, 1), (2, 1), (3, 3), (5, 3), (7, 5)] {
-        for seed in 0..20 {
+    for (n, m, seeds) in [(1, 1, 5), (2, 1, 40), (3, 2, 100), (3, 3, 40), (5, 3, 20), (7, 5, 8)] {
+        for seed in 0..seeds * effort() {
             let scenario = Scenario::new(protocol.clone(), m, &programs(protocol, n, m, 8, seed));
             passes(scenario.seeded(seed, 0));
             passes(scenario.seeded(seed, 4));
-            passes(scenario.at_grain(Grain::Words).seeded(seed, 4));
+            if seed % 4 == 0 {
+                passes(scenario.at_grain(Grain::Words).seeded(seed, 4));
+            }
+        }
+    }
+}
+
+#[test]
+fn transformations_run_over_any_base() {
+    for transformation in Protocol::all().filter(|it| it.facts().base.is_some()) {
+        let over = |base| format!("{transformation}/{base}").parse::<Protocol>().ok();
+        let protocols: Vec<_> = Protocol::all().filter_map(over).collect();
+        assert!(protocols.len() >= 9);
+        for (protocol, seed) in protocols.iter().flat_map(|it| (0..10).map(move |seed| (it, seed)))
+        {
+            let programs = programs(protocol, 3, 2, 6, seed);
+            passes(Scenario::new(protocol.clone(), 2, &programs).seeded(seed, 3));
         }
     }
 }

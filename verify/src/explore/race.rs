@@ -1,0 +1,38 @@
+//! Makes operations take as many steps as they can.
+
+use snapshot::Protocol;
+use snapshot::catalogue::{Role, Steps};
+
+use super::Action::{Scan, Update};
+use super::{Coverage, Failure, Scenario};
+
+/// The steps that a protocol took, with as many components as processes.
+#[derive(Clone, Copy, Debug)]
+pub struct Measured {
+    /// The most when operations do not overlap.
+    pub alone: Steps,
+    /// The most when a slow writer, or a slow scanner, is overtaken again and again.
+    pub raced: Steps,
+}
+
+/// Every run is also checked, and held to the protocol's bounds.
+pub fn measure_steps(protocol: &Protocol, processes: usize) -> Result<Measured, Box<Failure>> {
+    let (scanner, length) = (processes - 1, 4 + 64 / processes);
+    let (mut alone, mut raced) = (Coverage::default(), Coverage::default());
+    for all_scan in [false, true] {
+        let program = |process| match process {
+            _ if process == scanner => [Scan, Scan],
+            _ if all_scan && protocol.facts().scanners == Role::Multi => [Update(process), Scan],
+            _ => [Update(process); 2],
+        };
+        let programs: Vec<_> = (0..processes).map(|it| program(it).repeat(length)).collect();
+        let scenario = Scenario::new(protocol.clone(), processes, &programs);
+        alone.add(&scenario.replay(Vec::new())?);
+        let longest = alone.worst.update.max(alone.worst.scan);
+        for lead in (0..=longest.ilog2() / 2 + 1).map(|power| 4u64.pow(power)) {
+            raced.add(&scenario.overtake(0, lead)?);
+            raced.add(&scenario.overtake(scanner, lead)?);
+        }
+    }
+    Ok(Measured { alone: alone.worst, raced: raced.worst })
+}
