@@ -243,9 +243,11 @@ impl Coverage {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}\nschedule, as process×steps:", self.flaw)?;
-        self.moves.chunk_by(|a, b| a == b).try_for_each(|same| match same[0] {
+        let mut turns = self.moves.chunk_by(|a, b| a == b);
+        turns.by_ref().take(1000).try_for_each(|same| match same[0] {
             Move::Step(process) => write!(f, " {process}×{}", same.len()),
             Move::Kill(process) => same.iter().try_for_each(|_| write!(f, " kill-{process}")),
-        })
+        })?;
+        turns.next().map_or(Ok(()), |_| write!(f, " …"))
     }
 }

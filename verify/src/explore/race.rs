@@ -1,7 +1,7 @@
 //! Makes operations take as many steps as they can.
 
 use snapshot::Protocol;
-use snapshot::catalogue::{Role, Steps};
+use snapshot::catalogue::{Progress, Role, Steps};
 
 use super::Action::{Scan, Update};
 use super::{Coverage, Failure, Scenario};
@@ -19,10 +19,14 @@ pub struct Measured {
 pub fn measure_steps(protocol: &Protocol, processes: usize) -> Result<Measured, Box<Failure>> {
     let (scanner, length) = (processes - 1, 4 + 64 / processes);
     let (mut alone, mut raced) = (Coverage::default(), Coverage::default());
-    for all_scan in [false, true] {
+    let facts = protocol.facts();
+    // Obstruction-free scans in lock-step would never end.
+    let scans_may_race =
+        facts.scanners == Role::Multi && facts.progress != Progress::ObstructionFree;
+    for all_scan in [false, true].into_iter().filter(|&all_scan| scans_may_race || !all_scan) {
         let program = |process| match process {
             _ if process == scanner => [Scan, Scan],
-            _ if all_scan && protocol.facts().scanners == Role::Multi => [Update(process), Scan],
+            _ if all_scan => [Update(process), Scan],
             _ => [Update(process); 2],
         };
         let programs: Vec<_> = (0..processes).map(|it| program(it).repeat(length)).collect();

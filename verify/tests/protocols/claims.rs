@@ -66,6 +66,23 @@ fn imbs_raynal_gives_a_helped_scan_a_fresh_value() {
     assert!(helped > 300, "only {helped} scans were helped");
 }
 
+/// Schedules that lie too deep for the searches, and that each need one of the repeated collects.
+#[test]
+fn attiya_rachman_survives_collects_that_straddle_other_operations() {
+    let survives = |programs: &[Vec<Action>], schedule: &str| {
+        passes(scenario("attiya-rachman", 3, programs).replay(Move::parse_all(schedule).unwrap()));
+    };
+    let writers = |updates: [usize; 3]| (0..3).map(move |i| vec![Update(i); updates[i]]);
+    // The scan's first collect weighs enough for round 1, but lacks an update of round 0.
+    let programs: Vec<_> = writers([1, 2, 2]).chain([vec![Scan]]).collect();
+    for (one, two) in (20..36).flat_map(|one| (20..36).map(move |two| (one, two))) {
+        survives(&programs, &format!("3×1 0×99 1×{one} 2×{two} 1×2 2×2 3×99"));
+    }
+    // Process 4's first join at the root is heavy, but lacks process 3, which then goes left.
+    let programs: Vec<_> = writers([1; 3]).chain(vec![vec![Scan]; 3]).collect();
+    survives(&programs, "4×6 5×4 0×2 3×6 1×2 2×2 5×2 4×5 3×7 5×1 4×99 3×99");
+}
+
 #[test]
 fn a_doba_scan_makes_a_constant_number_of_writes() {
     for (name, expected) in FIGURES_1_TO_4.into_iter().zip([3, 4, 2, 2]) {

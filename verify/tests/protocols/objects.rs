@@ -72,6 +72,52 @@ fn the_outputs_of_a_round_form_a_chain_and_hold_only_its_inputs() {
     assert!(partial_outputs > 100, "{partial_outputs}");
 }
 
+/// Process 0 proposes while processes from earlier rounds wake up. Each of those is given by its
+/// number, the accesses that it made in its own round, and those that process 0 makes before it
+/// wakes. Afterwards the last process proposes, and must find process 0.
+fn propose_among_latecomers(n: usize, latecomers: &[(usize, u64, u64)]) {
+    let space = &mut Space::default();
+    let agreement = Agreement::new(space, n, 1);
+    let mut sim = Sim::new(space.size().unwrap());
+    let last = Port { memory: sim.memory(), process: n - 1 };
+    let start = |sim: &mut Sim, process| {
+        let round = agreement.round(&last).unwrap();
+        sim.spawn(move |memory| {
+            agreement
+                .propose(&Port { memory, process }, round, &[process as u8], |_| Ok(()))
+                .unwrap();
+        })
+    };
+    let mut sleepers = Vec::new();
+    for (round, &(process, made, before_waking)) in (1..).zip(latecomers) {
+        let pid = start(&mut sim, process);
+        sim.run(pid, made);
+        agreement.end_round(&last, round).unwrap();
+        sleepers.push((pid, before_waking));
+    }
+    let first = start(&mut sim, 0);
+    for (sleeper, before_waking) in sleepers {
+        sim.run(first, before_waking);
+        sim.run(sleeper, u64::MAX);
+    }
+    sim.run(first, u64::MAX);
+    let mut found = false;
+    let join = |input: &[u8]| {
+        found |= input == [0];
+        Ok(())
+    };
+    assert!(agreement.propose(&last, agreement.round(&last).unwrap(), &[9], join).unwrap());
+    assert!(found, "{latecomers:?}");
+}
+
+#[test]
+fn a_process_from_an_earlier_round_cannot_keep_a_cell_from_being_filled() {
+    for (a, b) in (0..50).flat_map(|a| (0..50).map(move |b| (2 * a, 2 * b))) {
+        propose_among_latecomers(3, &[(1, a, b)]);
+        propose_among_latecomers(5, &[(2, 0, a + 40), (3, 0, b / 2)]);
+    }
+}
+
 #[test]
 fn a_time_stamp_is_larger_than_all_that_were_returned_before_it_began() {
     let shape = Timestamps::shape(3);
