@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use bytesize::ByteSize;
-use clap::Args;
+use clap::{Args, ValueEnum};
 use job::ErrorKind;
 use serde_json::json;
 use verify::torture::{self, Report, Settings};
@@ -18,6 +18,16 @@ use crate::exit;
 
 /// The hidden command that the tortured processes run.
 pub const CHILD: &str = "torture-child";
+
+const DEFAULT_DELTA: Duration = Duration::from_millis(2);
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Clock {
+    /// A step ends when all have finished it. Jobs use this one
+    LockStep,
+    /// A step ends after --delta, and a process that overruns it is killed
+    SemiSync,
+}
 
 #[derive(Args)]
 pub struct Options {
@@ -42,6 +52,12 @@ pub struct Options {
     /// Also stop processes, and check that the others go on if the protocol promises that
     #[arg(long)]
     sigstop: bool,
+    /// A synchronous protocol's clock
+    #[arg(long, default_value = "lock-step")]
+    clock: Clock,
+    /// The bound on a step of the semi-sync clock [default: 2ms]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    delta: Option<Duration>,
     /// Fixes the operations and the victims, though not the timing [default: random]
     #[arg(long)]
     seed: Option<u64>,
@@ -67,6 +83,7 @@ impl Options {
             duration: self.seconds,
             least_kills: self.min_kills,
             stops: self.sigstop,
+            delta: (self.clock == Clock::SemiSync).then(|| self.delta.unwrap_or(DEFAULT_DELTA)),
             seed: self.seed.unwrap_or_else(|| fastrand::u32(..).into()),
         }
     }
@@ -74,6 +91,9 @@ impl Options {
 
 pub fn run(context: &Context, options: Options) -> Result<()> {
     let settings = options.settings();
+    if options.delta.is_some() && settings.delta.is_none() {
+        return Err(exit::error(ErrorKind::Invalid, "--delta needs --clock semi-sync"));
+    }
     // Before the history file is emptied.
     settings.check().map_err(classify)?;
     let create = |path| File::create(path).with_context(|| format!("cannot write {path:?}"));
@@ -88,8 +108,9 @@ pub fn run(context: &Context, options: Options) -> Result<()> {
     let report = torture::run(&settings, &launcher, file).map_err(classify)?;
     history.as_mut().map(Write::flush).transpose().context("cannot write the history")?;
 
-    let Report { operations, kills, kills_inside_operations, stops, violation, .. } = report;
-    let Settings { protocol, processes, components, value_bytes, seed, .. } = settings;
+    let Report { operations, kills, kills_inside_operations, stops, overruns, violation, .. } =
+        report;
+    let Settings { protocol, processes, components, value_bytes, seed, delta, .. } = settings;
     let data = json!({
         "protocol": protocol,
         "processes": processes,
@@ -100,15 +121,19 @@ pub fn run(context: &Context, options: Options) -> Result<()> {
         "kills": kills,
         "kills_inside_operations": kills_inside_operations,
         "stops": stops,
+        "overruns": overruns,
         "linearizable": violation.is_none(),
         "violation": violation.as_ref().map(|violation| violation.operations()),
     });
     let printed = context.print(&data, || {
         let verdict = if violation.is_none() { "linearizable" } else { "NOT linearizable" };
+        let late = delta
+            .map(|delta| format!(", {overruns} killed for overrunning {delta:?}"))
+            .unwrap_or_default();
         format!(
             "{protocol}: {processes} processes, {components} components of up to {value_bytes} \
              bytes, seed {seed}\n{operations} operations, {kills} kills \
-             ({kills_inside_operations} inside operations), {stops} stops: {verdict}"
+             ({kills_inside_operations} inside operations), {stops} stops{late}: {verdict}"
         )
     });
     violation

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use shm_registers::clock::Referee;
 use shm_registers::{Host, Mapped, Place, Segment};
 
 use super::child::{ORDERS, Orders, Task};
@@ -17,12 +18,17 @@ use crate::history::Operation;
 
 /// How long a process may go without finishing an operation, on the busiest machine.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// Between two looks at the children.
+const GLANCE: Duration = Duration::from_micros(200);
 
 pub(super) struct Crew<'a> {
     target: Target,
     memory: Mapped,
     workers: Vec<Option<Worker>>,
     launcher: Launcher<'a>,
+    /// Of the semi-synchronous clock, if that is in use.
+    referee: Option<Referee<Mapped>>,
+    pub(super) overruns: u64,
     /// Last, so that it is dropped after the workers.
     _janitor: Janitor,
 }
@@ -35,6 +41,7 @@ struct Launcher<'a> {
 
 struct Worker {
     child: Child,
+    task: Task,
     /// The length of its log when it started.
     inherited: u64,
 }
@@ -58,7 +65,8 @@ impl<'a> Crew<'a> {
         }
         target.init(&segment)?;
         let workers = (0..settings.processes).map(|_| None).collect();
-        Ok(Self { target, memory, workers, launcher, _janitor })
+        let referee = settings.delta.map(|_| target.referee(&segment)).transpose()?;
+        Ok(Self { target, memory, workers, launcher, referee, overruns: 0, _janitor })
     }
 
     pub(super) fn start_round(&mut self, rng: &mut Rng) -> Result<()> {
@@ -114,7 +122,7 @@ impl<'a> Crew<'a> {
     /// Stops a process. Unless the protocol is blocking, all others must then finish an operation.
     pub(super) fn stop_for_a_while(&mut self, victim: usize, rng: &mut Rng) -> Result<()> {
         self.signal(victim, Signal::SIGSTOP)?;
-        std::thread::sleep(Duration::from_micros(rng.u64(..4000)));
+        self.sleep(Duration::from_micros(rng.u64(..4000)))?;
         for other in (0..self.workers.len()).filter(|&other| other != victim) {
             if !self.target.is_blocking() {
                 let entries = self.log(other).entries()?;
@@ -124,14 +132,41 @@ impl<'a> Crew<'a> {
         self.signal(victim, Signal::SIGCONT)
     }
 
+    pub(super) fn await_next_strike(&mut self, rng: &mut Rng) -> Result<()> {
+        self.sleep(self.target.longest_calm.mul_f64(rng.f64()))
+    }
+
+    /// Meanwhile, replaces the processes that overrun a semi-synchronous step.
+    fn sleep(&mut self, duration: Duration) -> Result<()> {
+        let end = Instant::now() + duration;
+        while let Some(left) = end.checked_duration_since(Instant::now()) {
+            std::thread::sleep(if self.referee.is_some() { left.min(GLANCE) } else { left });
+            for process in 0..self.workers.len() {
+                if let (Some(referee), Some(Worker { task, .. })) =
+                    (&self.referee, &self.workers[process])
+                    && referee.has_overrun(process)?
+                {
+                    self.start(process, *task)?;
+                    self.overruns += 1;
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn log(&self, process: usize) -> Log<'_> {
         self.target.logs.of(&self.memory, process)
     }
 
+    /// Any predecessor is killed and seen dead before the clock may go on without it.
     fn start(&mut self, process: usize, task: Task) -> Result<()> {
+        self.workers[process] = None;
+        if let Some(referee) = &self.referee {
+            referee.dismiss(process)?;
+        }
         let inherited = self.log(process).entries()?;
         let child = self.launcher.command(task).spawn()?;
-        self.workers[process] = Some(Worker { child, inherited });
+        self.workers[process] = Some(Worker { child, task, inherited });
         Ok(())
     }
 
@@ -148,7 +183,7 @@ impl<'a> Crew<'a> {
                 let why = format!("process {process} finished no operation in {PATIENCE:?}");
                 return Err(Error::Broken(why));
             }
-            std::thread::sleep(Duration::from_micros(200));
+            self.sleep(GLANCE)?;
         }
         Ok(())
     }

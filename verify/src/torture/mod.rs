@@ -38,6 +38,9 @@ pub struct Settings {
     pub least_kills: u64,
     /// Also stop processes. Unless the protocol is blocking, all others must then go on.
     pub stops: bool,
+    /// Puts a synchronous protocol on the semi-synchronous clock, with this bound on a step. A
+    /// process that overruns it is killed.
+    pub delta: Option<Duration>,
     /// Fixes what each process does and who is struck. The kernel still decides the timing.
     pub seed: u64,
 }
@@ -61,6 +64,8 @@ pub struct Report {
     pub kills: u64,
     pub kills_inside_operations: u64,
     pub stops: u64,
+    /// Further kills, of processes that overran a semi-synchronous step.
+    pub overruns: u64,
     /// The first one ends the run.
     pub violation: Option<Violation>,
 }
@@ -115,11 +120,12 @@ pub fn run(
     loop {
         crew.start_round(&mut rng)?;
         while !is_done(&report) && !crew.is_round_over()? {
-            std::thread::sleep(Duration::from_micros(rng.u64(..8000)));
+            crew.await_next_strike(&mut rng)?;
             strike(&mut crew, settings, &mut rng, &mut report)?;
         }
         let operations = crew.end_round()?;
         report.operations += operations.len() as u64;
+        report.overruns = crew.overruns;
         if let Some(file) = &mut history {
             for operation in &operations {
                 serde_json::to_writer(&mut **file, operation).map_err(io::Error::from)?;

@@ -1,8 +1,13 @@
 //! What is tortured, and where it lies in the segment.
 
+use std::ops::{Range, RangeInclusive};
+use std::time::Duration;
+
+use shm_registers::clock::Referee;
 use shm_registers::registers::Space;
 use shm_registers::{Mapped, Segment};
-use snapshot::catalogue::{Progress, Role};
+use snapshot::catalogue::{Model, Progress, Role, Steps};
+use snapshot::synchronous::Clock;
 use snapshot::{Protocol, Shape, Snapshot};
 
 use super::log::Logs;
@@ -15,6 +20,10 @@ use crate::value;
 /// More would measure the scheduler, and views of more would fill the logs at once.
 const MOST_PROCESSES: usize = 256;
 const MOST_COMPONENTS: usize = 1024;
+/// Nearly every step would overrun a shorter Δ, and a longer one would look like a hang.
+const DELTAS: RangeInclusive<Duration> = Duration::from_micros(100)..=Duration::from_millis(100);
+/// Roughly what a step of the lock-step clock takes while its processes stall.
+const STALLED_LOCK_STEP: Duration = Duration::from_micros(500);
 
 pub(super) struct Target {
     /// `None` for `naive-collect`.
@@ -23,6 +32,8 @@ pub(super) struct Target {
     pub(super) logs: Logs,
     object_at: u64,
     pub(super) size: u64,
+    /// The longest time between two strikes.
+    pub(super) longest_calm: Duration,
 }
 
 impl Target {
@@ -38,10 +49,27 @@ impl Target {
                 value::SHORTEST
             )));
         }
-        let protocol: Option<Protocol> = match settings.protocol.as_str() {
+        let mut protocol: Option<Protocol> = match settings.protocol.as_str() {
             naive::NAME => None,
             name => Some(name.parse()?),
         };
+        if let Some(delta) = settings.delta {
+            if !DELTAS.contains(&delta) {
+                return Err(Error::Refused(format!(
+                    "a step's bound is in {DELTAS:?}, not {delta:?}"
+                )));
+            }
+            let unclocked = || Error::Refused(format!("{} runs on no clock", naive::NAME));
+            protocol = Some(protocol.ok_or_else(unclocked)?.on_clock(Clock::SemiSync { delta })?);
+        }
+        let mut longest_calm = Duration::from_millis(8);
+        if let Some(clocked) = protocol.as_ref().filter(|it| it.facts().model == Model::Synchronous)
+        {
+            // Steps of a clock are slow, and a process should still live for a few operations.
+            let Steps { update, scan } = clocked.bounds(shape)?;
+            let steps = (8 * (update + scan) as u32).div_ceil(shape.processes as u32);
+            longest_calm = longest_calm.max(steps * settings.delta.unwrap_or(STALLED_LOCK_STEP));
+        }
         let footprint = match &protocol {
             Some(protocol) => protocol.footprint(shape)?,
             None => NaiveCollect.footprint(shape)?,
@@ -49,11 +77,15 @@ impl Target {
         let mut space = Space::default();
         let logs = Logs::new(&mut space, shape);
         let object_at = space.reserve(0, 0);
-        Ok(Self { protocol, shape, logs, object_at, size: object_at + footprint })
+        Ok(Self { protocol, shape, logs, object_at, size: object_at + footprint, longest_calm })
     }
 
     pub(super) fn object_in(&self, segment: &Segment) -> Result<Mapped> {
         Ok(segment.memory().window(self.object_at, self.size - self.object_at)?)
+    }
+
+    pub(super) fn referee(&self, segment: &Segment) -> Result<Referee<Mapped>> {
+        Ok(Clock::referee(self.object_in(segment)?, self.shape.processes))
     }
 
     pub(super) fn init(&self, segment: &Segment) -> Result<()> {
@@ -71,7 +103,7 @@ impl Target {
     }
 
     /// The components that a process may update.
-    pub(super) fn components_of(&self, process: usize) -> std::ops::Range<usize> {
+    pub(super) fn components_of(&self, process: usize) -> Range<usize> {
         match &self.protocol {
             Some(protocol) if protocol.facts().writers == Role::Single => {
                 process..self.shape.components.min(process + 1)
