@@ -96,7 +96,7 @@ impl Synchronous for Tree {
     const FACTS: Facts = Facts {
         name: "bf-tree",
         source: "Brodsky–Fich 2004",
-        update: "2⌈log m⌉+4",
+        update: "2⌈log m⌉+4, here 2 more",
         scan: "1",
         ..LOCK_STEP
     };

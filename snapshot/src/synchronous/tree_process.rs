@@ -101,7 +101,7 @@ impl Synchronous for TreeProcess {
     const FACTS: Facts = Facts {
         name: "bf-tree-process",
         source: "Brodsky–Fich 2004",
-        update: "3d+4 at depth d",
+        update: "3d+4 at depth d, here 4d+5",
         scan: "1",
         ..LOCK_STEP
     };

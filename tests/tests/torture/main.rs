@@ -1,5 +1,7 @@
 //! `ctl torture` and `ctl protocols`, on real processes.
 
+mod clocks;
+
 use std::collections::HashSet;
 use std::process::Stdio;
 

@@ -55,8 +55,9 @@ impl Target {
         };
         if let Some(delta) = settings.delta {
             if !DELTAS.contains(&delta) {
+                let (least, most) = DELTAS.into_inner();
                 return Err(Error::Refused(format!(
-                    "a step's bound is in {DELTAS:?}, not {delta:?}"
+                    "the bound on a step is from {least:?} to {most:?}, not {delta:?}"
                 )));
             }
             let unclocked = || Error::Refused(format!("{} runs on no clock", naive::NAME));
