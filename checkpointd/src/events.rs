@@ -23,6 +23,8 @@ pub enum Event {
     StopSignal,
     CheckpointSignal,
     Request(Request, Client),
+    /// `ctl exec` is done with this rank.
+    Returned(usize),
     /// The checkpointer found the segment's structures overwritten.
     SegmentDamaged,
     /// The checkpointer has ended.

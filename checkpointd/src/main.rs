@@ -4,6 +4,7 @@ mod checkpointer;
 mod demo;
 mod events;
 mod logging;
+mod metrics;
 mod output;
 mod process;
 mod rank;
@@ -12,9 +13,10 @@ mod settings;
 mod start;
 mod supervisor;
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Checkpoints for jobs made of many processes.
 #[derive(Parser)]
@@ -34,6 +36,8 @@ enum Command {
     Run(Box<settings::Options>),
     /// Watch four workers move money while they are killed, and audit every checkpoint
     Demo(demo::Options),
+    #[command(flatten)]
+    Help(cli_help::Help),
     #[command(hide = true)]
     DemoWorker,
 }
@@ -56,6 +60,9 @@ fn main() -> ExitCode {
         Command::Demo(options) => {
             demo::run(&options).map(|()| Exit::Complete).map_err(|error| (error, Exit::Failed))
         }
+        Command::Help(help) => {
+            print_help(help).map(|()| Exit::Complete).map_err(|error| (error, Exit::Failed))
+        }
         Command::DemoWorker => {
             demo::work().map(|()| Exit::Complete).map_err(|error| (error.into(), Exit::Failed))
         }
@@ -65,4 +72,11 @@ fn main() -> ExitCode {
         exit
     });
     ExitCode::from(exit as u8)
+}
+
+fn print_help(help: cli_help::Help) -> anyhow::Result<()> {
+    match io::stdout().write_all(help.render(Cli::command())?.as_bytes()) {
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => Err(cause.into()),
+        _ => Ok(()),
+    }
 }

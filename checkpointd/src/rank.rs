@@ -8,6 +8,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::events::Client;
 use crate::process::{Process, Transcript};
+use crate::supervisor::Loan;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(20);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
@@ -17,6 +18,10 @@ pub enum State {
     /// To be started at this time.
     Due(Instant),
     Running(Process),
+    /// `ctl exec` runs it.
+    Lent(Loan),
+    /// Only `ctl exec` starts it.
+    Waiting,
     /// It exited 0, and counts as finished at this time. A scheduler that stops a job signals all
     /// of its processes, and a worker may oblige before our own signal arrives.
     Exited(Instant),
@@ -49,6 +54,10 @@ impl Rank {
             State::Running(process) | State::Lingering(process) => Some(process),
             _ => None,
         }
+    }
+
+    pub fn is_lent(&self) -> bool {
+        matches!(self.state, State::Lent(_))
     }
 
     /// Changes state, killing whatever is left of the last incarnation.
@@ -90,6 +99,8 @@ impl Rank {
     pub fn status(&self) -> WorkerStatus {
         let (state, pid) = match &self.state {
             State::Running(process) => (WorkerState::Running, Some(process.pid.as_raw() as u32)),
+            State::Lent(_) => (WorkerState::Borrowed, None),
+            State::Waiting => (WorkerState::Waiting, None),
             State::Due(_) => (WorkerState::Restarting, None),
             State::Finished => (WorkerState::Finished, None),
             State::Failed => (WorkerState::Failed, None),

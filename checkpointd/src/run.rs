@@ -15,7 +15,7 @@ use crate::output::Output;
 use crate::rank::Rank;
 use crate::settings::{Origin, Settings};
 use crate::supervisor::{Ending, Supervisor};
-use crate::{Exit, logging, process, start};
+use crate::{Exit, logging, metrics, process, start};
 
 /// How long a process that escaped its group may keep us waiting for the end of its output.
 const OUTPUT_PATIENCE: Duration = Duration::from_secs(1);
@@ -49,6 +49,9 @@ fn take_directory(settings: Settings, output: Output) -> Result<Exit> {
     let directory = Arc::new(Directory::create(&settings.dir)?);
     let lock = directory.lock()?;
     let events = Events::listen(directory.clone(), settings.status())?;
+    if let Some(address) = settings.metrics {
+        metrics::serve(address, &settings.metrics_keys, directory.clone())?;
+    }
     let ranks = settings.commands.iter().map(|_| Rank::default()).collect();
     let mut daemon = Daemon {
         settings,

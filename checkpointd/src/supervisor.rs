@@ -1,5 +1,7 @@
 //! The main thread during a run: it starts workers, restarts them, and ends the run in good order.
 
+mod lend;
+
 use std::process::ExitStatus;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,6 +11,7 @@ use job::host::{Directory, Identity, JobSegment, JobState, Reader, Status, Unsav
 use nix::sys::signal::Signal;
 use tracing::{debug, info, warn};
 
+pub use self::lend::Loan;
 use crate::checkpointer::{Checkpointer, Shared};
 use crate::events::{Client, Event};
 use crate::process::{self, Process};
@@ -40,6 +43,8 @@ pub struct Supervisor<'a> {
     run: u64,
     segment: Arc<JobSegment>,
     checkpointer: Checkpointer,
+    /// By rank. Incarnations go on from the last run's, which the first start must not add to.
+    started: Vec<bool>,
     ending: Option<Ending>,
     /// When workers that are still there get SIGKILL.
     grace_ends: Option<Instant>,
@@ -69,6 +74,7 @@ impl<'a> Supervisor<'a> {
         Self {
             daemon,
             run: number,
+            started: vec![false; segment.workers()],
             segment,
             checkpointer,
             ending,
@@ -81,11 +87,9 @@ impl<'a> Supervisor<'a> {
     }
 
     fn serve(mut self) -> (Ending, job::Result<Saved>) {
-        // Incarnations go on from the last run's, which the first start must not add to.
-        let mut started = vec![false; self.segment.workers()];
         loop {
             let wake_at = match self.ending {
-                None => self.keep_running(&mut started),
+                None => self.keep_running(),
                 Some(_) => self.wind_down(),
             };
             match self
@@ -100,6 +104,7 @@ impl<'a> Supervisor<'a> {
                     self.checkpointer.save(Unsaved::Regardless(None), None)
                 }
                 Ok(Event::Request(request, client)) => self.answer(request, client),
+                Ok(Event::Returned(number)) => self.take_back(number),
                 Ok(Event::SegmentDamaged) => self.end(Ending::SegmentDamaged),
                 Ok(Event::LastCheckpoint(last)) => return (self.ending.expect("asked for"), last),
                 Err(_) => {}
@@ -108,7 +113,7 @@ impl<'a> Supervisor<'a> {
     }
 
     /// Does what is due, and returns when there is more.
-    fn keep_running(&mut self, started: &mut [bool]) -> Instant {
+    fn keep_running(&mut self) -> Instant {
         let now = Instant::now();
         if now >= self.next_housekeeping {
             self.next_housekeeping = now + HOUSEKEEPING;
@@ -124,11 +129,11 @@ impl<'a> Supervisor<'a> {
             || ranks.iter().all(|rank| {
                 rank.process().is_none() && !matches!(rank.state, State::Due(due) if due > now)
             });
-        for (number, started) in started.iter_mut().enumerate() {
+        for number in 0..self.started.len() {
             match self.daemon.ranks[number].state {
                 State::Due(due) | State::Exited(due) if due > now => wake_at = wake_at.min(due),
                 State::Due(_) if all_may_start && self.ending.is_none() => {
-                    self.start(number, std::mem::replace(started, true));
+                    self.start(number);
                     wake_at = now;
                 }
                 State::Exited(_) => self.finish(number),
@@ -141,7 +146,11 @@ impl<'a> Supervisor<'a> {
         if self.ending.is_some() { now } else { wake_at }
     }
 
-    fn start(&mut self, number: usize, again: bool) {
+    fn start(&mut self, number: usize) {
+        if self.daemon.settings.manual.contains(&number) {
+            return self.await_borrower(number);
+        }
+        let again = std::mem::replace(&mut self.started[number], true);
         if again && !self.check_reachable() {
             return;
         }
@@ -301,6 +310,7 @@ impl<'a> Supervisor<'a> {
             Request::CheckSegment => {
                 self.check_reachable();
             }
+            Request::Borrow { rank } => self.lend(rank, client),
             Request::Kill { rank } => client.reply(&match self.kill(rank) {
                 true => Reply::Done,
                 false => Reply::Failed(format!(
@@ -358,7 +368,8 @@ impl<'a> Supervisor<'a> {
         for number in 0..self.daemon.ranks.len() {
             match &self.daemon.ranks[number].state {
                 State::Exited(_) => self.finish(number),
-                State::Due(_) => self.daemon.ranks[number].enter(State::Stopped),
+                State::Due(_) | State::Waiting => self.daemon.ranks[number].enter(State::Stopped),
+                State::Lent(loan) => loan.recall(),
                 // A stopped worker could not act on SIGTERM.
                 State::Running(process) if graceful => [Signal::SIGTERM, Signal::SIGCONT]
                     .into_iter()
@@ -383,11 +394,13 @@ impl<'a> Supervisor<'a> {
                 process.signal(Signal::SIGKILL);
             } else if matches!(rank.state, State::Lingering(_))
                 && (out_of_time || !rank.has_processes())
+                || rank.is_lent() && out_of_time
             {
                 rank.enter(State::Stopped);
             }
         }
-        if !self.finishing && self.daemon.ranks.iter().all(|rank| rank.process().is_none()) {
+        let is_gone = |rank: &Rank| rank.process().is_none() && !rank.is_lent();
+        if !self.finishing && self.daemon.ranks.iter().all(is_gone) {
             self.finishing = true;
             self.daemon.ranks.iter_mut().for_each(Rank::kill_attached);
             self.checkpointer.finish();

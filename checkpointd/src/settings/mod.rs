@@ -15,6 +15,7 @@ use serde::Deserialize;
 use self::file::{CommandLine, Group};
 use self::units::Size;
 pub use self::units::Span;
+use crate::metrics;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -89,6 +90,17 @@ pub struct Options {
     /// Kill a random worker about this often, to test the job's recovery
     #[arg(long, value_name = "TIME")]
     chaos: Option<Span>,
+    /// Do not start this rank, but leave it for `ctl exec`
+    #[arg(long, value_name = "RANK", value_delimiter = ',')]
+    #[serde(skip)]
+    manual: Vec<usize>,
+    /// Serve Prometheus metrics; on loopback unless HOST is given, and on 9464 unless PORT is
+    #[arg(long, value_name = "[HOST:]PORT", num_args = 0..=1, default_missing_value = metrics::DEFAULT_PORT)]
+    metrics: Option<metrics::Address>,
+    /// Add the numbers that workers commit under this key to the metrics
+    #[arg(long = "metrics-key", value_name = "KEY")]
+    #[serde(alias = "metrics_keys")]
+    metrics_keys: Vec<String>,
     /// The snapshot protocol; `ctl protocols` lists them [default: stamped]
     #[arg(long, value_name = "NAME")]
     protocol: Option<String>,
@@ -145,6 +157,10 @@ pub struct Settings {
     pub max_restarts: u32,
     pub restart: Restart,
     pub chaos: Option<Duration>,
+    /// The ranks that only `ctl exec` starts.
+    pub manual: Vec<usize>,
+    pub metrics: Option<metrics::Address>,
+    pub metrics_keys: Vec<String>,
     pub log_format: LogFormat,
     pub log_level: LogLevel,
 }
@@ -203,11 +219,23 @@ impl Options {
             max_restarts: self.max_restarts.or(file.max_restarts).unwrap_or(10),
             restart: self.restart.or(file.restart).unwrap_or_default(),
             chaos: unless_zero(self.chaos.or(file.chaos)),
+            manual: self.manual,
+            metrics: self.metrics.or(file.metrics),
+            metrics_keys: [self.metrics_keys, file.metrics_keys].concat(),
             log_format: self.log_format.or(file.log_format).unwrap_or_default(),
             log_level: self.log_level.or(file.log_level).unwrap_or_default(),
             commands,
             working_dir,
         };
+        let last = settings.commands.len() - 1;
+        ensure!(
+            settings.manual.iter().all(|&rank| rank <= last),
+            "--manual takes ranks from 0 to {last}"
+        );
+        ensure!(
+            settings.metrics.is_some() || settings.metrics_keys.is_empty(),
+            "--metrics-key needs --metrics"
+        );
         settings.check_programs()?;
         Ok(settings)
     }

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use serde::de::{self, Deserialize, Deserializer};
 
+use crate::metrics::Address;
+
 /// Long enough to mean never, and short enough to add to any instant.
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
@@ -63,14 +65,14 @@ impl<T: FromStr<Err = String>> de::Visitor<'_> for AsText<T> {
     }
 }
 
-impl<'de> Deserialize<'de> for Span {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_any(AsText(PhantomData))
-    }
+macro_rules! deserialize_as_text {
+    ($($type:ty),*) => {$(
+        impl<'de> Deserialize<'de> for $type {
+            fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+                from.deserialize_any(AsText(PhantomData))
+            }
+        }
+    )*};
 }
 
-impl<'de> Deserialize<'de> for Size {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_any(AsText(PhantomData))
-    }
-}
+deserialize_as_text!(Span, Size, Address);

@@ -44,6 +44,10 @@ pub enum Request {
     Kill {
         rank: usize,
     },
+    /// See [`super::loan`].
+    Borrow {
+        rank: usize,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,6 +57,11 @@ pub enum Reply {
     /// A [`Status`] as JSON, to which releases can add fields.
     Status(String),
     Done,
+    Lent {
+        workers: usize,
+        run: u64,
+        incarnation: u64,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -4,6 +4,7 @@
 pub mod control;
 mod directory;
 mod identity;
+pub mod loan;
 mod reader;
 mod restore;
 mod save;

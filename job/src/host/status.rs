@@ -81,6 +81,10 @@ pub enum WorkerState {
     Finished,
     /// It failed too often.
     Failed,
+    /// `ctl exec` runs it.
+    Borrowed,
+    /// It is left for `ctl exec`.
+    Waiting,
     #[default]
     Stopped,
 }
