@@ -38,4 +38,4 @@ pub use cut::{Cut, Item, State};
 pub use error::{Error, ErrorKind, Result};
 pub use outside::{Job, open};
 pub use value::{Array, Element, FromValue, Json, Serde, ToValue, Type, Typed, Value};
-pub use worker::{Worker, attach};
+pub use worker::{SharedWorker, Worker, attach};

@@ -1,7 +1,9 @@
 //! A process's handle on its rank.
 
+mod threads;
+
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use shm_registers::{Lease, Lifeline, Mapped};
 use snapshot::Snapshot;
@@ -9,9 +11,10 @@ use snapshot::keyed::adapter::Adapter;
 use snapshot::keyed::{Keyed, Tag, shared};
 use snapshot::stamped::Writer;
 
+pub use self::threads::SharedWorker;
 use crate::host::control::{self, Request};
 use crate::host::{Directory, Identity, JobSegment, Reader, Role};
-use crate::{Commit, Cut, Error, ErrorKind, FromValue, Result, ToValue, Value};
+use crate::{Commit, Cut, Error, ErrorKind, FromValue, Result, State, ToValue, Value};
 
 /// Becomes the worker that `checkpointd run` started this process as.
 ///
@@ -51,7 +54,7 @@ pub struct Worker {
     incarnation: u64,
     segment: Arc<JobSegment>,
     reader: Reader,
-    directory: Directory,
+    directory: Arc<Directory>,
     _lifeline: Lifeline,
     /// Last, so that a successor starts only when all the rest is dropped.
     lease: Lease,
@@ -59,7 +62,7 @@ pub struct Worker {
 
 impl Worker {
     pub(crate) fn attach(identity: &Identity) -> Result<Self> {
-        let (directory, rank) = (Directory::open(&identity.directory)?, identity.rank);
+        let (directory, rank) = (Arc::new(Directory::open(&identity.directory)?), identity.rank);
         let segment =
             JobSegment::find(&directory)?.ok_or_else(|| control::no_segment(&directory))?;
         let segment = Arc::new(segment);
@@ -173,8 +176,7 @@ impl Worker {
     /// Sleeps until another worker has committed after `since`. Returns false if `timeout` passed.
     pub fn wait_for_change(&self, since: &Cut, timeout: Option<Duration>) -> Result<bool> {
         self.check_lease()?;
-        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        self.segment.wait_for_change(since, self.rank, deadline)
+        self.segment.wait_for_change(since.workers().iter().map(State::commit), self.rank, timeout)
     }
 
     /// Returns once this worker's last commit is on disk, with the id of that checkpoint.

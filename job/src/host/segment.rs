@@ -22,7 +22,7 @@ use shm_registers::{
 use super::directory::describe_holder;
 use super::setup::{ALIGN, Plan, has_single_scanner};
 use super::{Directory, Record, Setup};
-use crate::{Cut, Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result};
 
 const RUN: u64 = 0;
 const TOKENS: u64 = WORD;
@@ -214,13 +214,14 @@ impl JobSegment {
 
     pub(crate) fn wait_for_change(
         &self,
-        since: &Cut,
+        since: impl Iterator<Item = u64> + Clone,
         own_rank: usize,
-        deadline: Option<Instant>,
+        timeout: Option<Duration>,
     ) -> Result<bool> {
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         let changed = || {
-            for (rank, state) in since.workers().iter().enumerate().take(self.workers()) {
-                if rank != own_rank && self.latest_commit(rank)? > state.commit() {
+            for (rank, seen) in since.clone().enumerate().take(self.workers()) {
+                if rank != own_rank && self.latest_commit(rank)? > seen {
                     return Ok::<_, Error>(true);
                 }
             }

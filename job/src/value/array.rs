@@ -92,7 +92,7 @@ fn elements_of<T: Element>(value: Value<'_>) -> Result<&[T]> {
 
 /// The bytes of one element, for the NumPy type strings that hold no pointers.
 fn element_size(dtype: &str) -> Option<u64> {
-    let mut code = dtype.strip_prefix(['<', '>', '|'])?.chars();
+    let mut code = dtype.strip_prefix(['<', '>', '|', '='])?.chars();
     let kind = code.next().filter(|&kind| "biufcmMSUV".contains(kind))?;
     let (count, unit) = code.as_str().split_once('[').unwrap_or((code.as_str(), "]"));
     let plain_unit = unit.strip_suffix(']')?.chars().all(|c| c.is_ascii_alphanumeric());

@@ -33,7 +33,8 @@ pub enum Type {
     Float,
     /// JSON text.
     Json,
-    /// Elements in row-major order. `dtype` is a NumPy type string, such as `<f8`.
+    /// Elements in row-major order. `dtype` is a NumPy type string, such as `<f8`. One that starts
+    /// with `=` marks a little-endian NumPy scalar, as opposed to an array of no dimensions.
     Array {
         dtype: String,
         shape: Vec<u64>,

@@ -1,0 +1,69 @@
+//! A worker that threads share.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
+use std::time::Duration;
+
+use super::Worker;
+use crate::host::control::{self, Request};
+use crate::host::{Directory, JobSegment};
+use crate::{Error, Result};
+
+/// A [`Worker`] behind a lock. Its waits take no lock, so they delay no other thread's commit, and
+/// a forked child gets an error even if a thread held the lock at the fork.
+pub struct SharedWorker {
+    rank: usize,
+    segment: Arc<JobSegment>,
+    directory: Arc<Directory>,
+    /// Held while waiting for `worker`, so that a thread that commits in a loop starves nobody.
+    next_in_line: Mutex<()>,
+    worker: Mutex<Worker>,
+}
+
+impl From<Worker> for SharedWorker {
+    fn from(worker: Worker) -> Self {
+        Self {
+            rank: worker.rank,
+            segment: worker.segment.clone(),
+            directory: worker.directory.clone(),
+            next_in_line: Mutex::new(()),
+            worker: Mutex::new(worker),
+        }
+    }
+}
+
+impl SharedWorker {
+    /// Waits for this thread's turn. A commit that another thread's panic cut short left no trace.
+    pub fn lock(&self) -> Result<MutexGuard<'_, Worker>> {
+        self.check_process()?;
+        let _next = self.next_in_line.lock();
+        Ok(self.worker.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// The worker, if that needs no wait. It may pass threads that are waiting.
+    #[inline]
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, Worker>> {
+        let worker = match self.worker.try_lock() {
+            Ok(worker) => worker,
+            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+            Err(TryLockError::WouldBlock) => return None,
+        };
+        worker.lease.is_held().then_some(worker)
+    }
+
+    /// As [`Worker::wait_for_change`], given each rank's [`State::commit`](crate::State::commit) in
+    /// a cut, which may have been dropped since.
+    pub fn wait_for_change(&self, since: &[u64], timeout: Option<Duration>) -> Result<bool> {
+        self.check_process()?;
+        self.segment.wait_for_change(since.iter().copied(), self.rank, timeout)
+    }
+
+    /// As [`Worker::checkpoint`].
+    pub fn checkpoint(&self) -> Result<u64> {
+        self.check_process()?;
+        Ok(control::checkpoint(&self.directory, &Request::MakeDurable)?.id)
+    }
+
+    fn check_process(&self) -> Result<()> {
+        if self.segment.segment().leases().is_usable() { Ok(()) } else { Err(Error::forked()) }
+    }
+}
