@@ -1,0 +1,5 @@
+fn main() {
+    // The number changes only if programs linked against an earlier release would break.
+    println!("cargo::rustc-cdylib-link-arg=-Wl,-soname,libcheckpointd.so.0");
+    println!("cargo::rerun-if-changed=build.rs");
+}
