@@ -17,23 +17,6 @@ pub(crate) struct Announce {
     x: Linked,
 }
 
-impl Announce {
-    /// Lines 2 to 7 of an update.
-    fn forward(&self, me: &Port<impl Memory>, i: usize, value: &[u8]) -> Result<()> {
-        let x @ Flagged(in_progress, s) = Flagged::read(me, &self.x, 0)?;
-        if in_progress {
-            self.arrays.b.write(me, i, value)?;
-            if Flagged::read(me, &self.c, i)? != Flagged(true, s) {
-                Flagged(false, s).write(me, &self.c, i)?;
-                if Flagged::read(me, &self.x, 0)? == x {
-                    Flagged(true, s).write(me, &self.c, i)?;
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
 /// The scan of figures 3 and 4.
 pub(super) fn scan(
     me: &Port<impl Memory>,
@@ -67,12 +50,22 @@ impl<M: Memory> Algorithm<M> for Announce {
     }
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
-        self.arrays.to_repeat(me)?.map_or(Ok(()), |value| self.forward(me, me.process, &value))
+        self.arrays.to_repeat(me)?.map_or(Ok(()), |value| self.update(me, me.process, &value))
     }
 
     fn update(&mut self, me: &Port<M>, i: usize, value: &[u8]) -> Result<()> {
         self.arrays.a.write(me, i, value)?;
-        self.forward(me, i, value)
+        let x @ Flagged(in_progress, s) = Flagged::read(me, &self.x, 0)?;
+        if in_progress {
+            self.arrays.b.write(me, i, value)?;
+            if Flagged::read(me, &self.c, i)? != Flagged(true, s) {
+                Flagged(false, s).write(me, &self.c, i)?;
+                if Flagged::read(me, &self.x, 0)? == x {
+                    Flagged(true, s).write(me, &self.c, i)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {

@@ -15,18 +15,6 @@ pub(crate) struct Basic {
     s: Words,
 }
 
-impl Basic {
-    /// Lines 2 to 6 of an update.
-    fn forward(&self, me: &Port<impl Memory>, i: usize, value: &[u8]) -> Result<()> {
-        if self.x.read(me, 0)? != 0 {
-            let s = self.s.read(me, 0)?;
-            self.arrays.b.write(me, i, value)?;
-            self.c.write(me, i, s)?;
-        }
-        Ok(())
-    }
-}
-
 impl<M: Memory> Algorithm<M> for Basic {
     const FACTS: Facts = Facts {
         name: "doba-basic",
@@ -46,12 +34,17 @@ impl<M: Memory> Algorithm<M> for Basic {
     }
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
-        self.arrays.to_repeat(me)?.map_or(Ok(()), |value| self.forward(me, me.process, &value))
+        self.arrays.to_repeat(me)?.map_or(Ok(()), |value| self.update(me, me.process, &value))
     }
 
     fn update(&mut self, me: &Port<M>, i: usize, value: &[u8]) -> Result<()> {
         self.arrays.a.write(me, i, value)?;
-        self.forward(me, i, value)
+        if self.x.read(me, 0)? != 0 {
+            let s = self.s.read(me, 0)?;
+            self.arrays.b.write(me, i, value)?;
+            self.c.write(me, i, s)?;
+        }
+        Ok(())
     }
 
     fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {

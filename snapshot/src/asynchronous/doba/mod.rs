@@ -8,8 +8,8 @@
 //! to `A`, unless that scan ends during the update and misses it: then right after the scan.
 //!
 //! **A kill** between an update's write and its forward would let the update surface late, after
-//! updates that the successor makes. So the successor repeats the update from line 2, with the
-//! value in `A`. If the update had ended, that changes nothing.
+//! updates that the successor makes. So the successor repeats the update, with the value that is
+//! in `A`. If the update had ended, that changes nothing.
 
 mod announce;
 mod basic;

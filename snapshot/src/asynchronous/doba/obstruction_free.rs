@@ -41,19 +41,6 @@ fn write_signed(me: &Port<impl Memory>, register: &Words, value: u64) -> Result<
 }
 
 impl ObstructionFree {
-    /// Lines 2 to 7 of an update.
-    fn forward(&self, me: &Port<impl Memory>, i: usize, value: &[u8]) -> Result<()> {
-        let (scanner, in_progress) = read_signed(me, &self.x)?;
-        if in_progress != 0 {
-            let (owner, s) = read_signed(me, &self.s)?;
-            if owner == scanner {
-                self.arrays.b.write(me, i, value)?;
-                self.c.write(me, i, s)?;
-            }
-        }
-        Ok(())
-    }
-
     /// The figure's scan. Returns false for its ⊥.
     fn attempt(&self, me: &Port<impl Memory>, view: &mut [Vec<u8>]) -> Result<bool> {
         write_signed(me, &self.x, 1)?;
@@ -98,12 +85,20 @@ impl<M: Memory + Host> Algorithm<M> for ObstructionFree {
     }
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
-        self.arrays.to_repeat(me)?.map_or(Ok(()), |value| self.forward(me, me.process, &value))
+        self.arrays.to_repeat(me)?.map_or(Ok(()), |value| self.update(me, me.process, &value))
     }
 
     fn update(&mut self, me: &Port<M>, i: usize, value: &[u8]) -> Result<()> {
         self.arrays.a.write(me, i, value)?;
-        self.forward(me, i, value)
+        let (scanner, in_progress) = read_signed(me, &self.x)?;
+        if in_progress != 0 {
+            let (owner, s) = read_signed(me, &self.s)?;
+            if owner == scanner {
+                self.arrays.b.write(me, i, value)?;
+                self.c.write(me, i, s)?;
+            }
+        }
+        Ok(())
     }
 
     fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
