@@ -28,8 +28,7 @@ fn every_protocol_survives_fifty_kills_inside_operations() {
 #[test]
 fn a_plain_collect_is_caught_and_the_violation_is_short() {
     // It ends with the first round that has a violation.
-    let line =
-        "--json torture --protocol naive-collect --seconds 100 --components 200 --processes 3";
+    let line = "--json torture --protocol naive-collect --seconds 100";
     let outcome = Sandbox::default().ctl(&words(line)).expect(5, &["not linearizable", "scan saw"]);
     let report: Value = serde_json::from_str(&outcome.stdout).unwrap();
     assert_eq!(report["linearizable"], false);
@@ -37,9 +36,9 @@ fn a_plain_collect_is_caught_and_the_violation_is_short() {
 }
 
 #[test]
-fn the_history_file_has_every_operation() {
+fn the_history_file_has_every_operation_of_every_round() {
     let sandbox = Sandbox::default();
-    let line = "torture --protocol imbs-raynal --seconds 0 --min-kills 20 --processes 3 \
+    let line = "torture --protocol imbs-raynal --seconds 2.5 --min-kills 20 --processes 3 \
                 --components 5 --value-size 4KiB --seed 7 --history history";
     let report = sandbox.ctl_json(&words(line));
     let text = std::fs::read_to_string(sandbox.path("history")).unwrap();

@@ -1,8 +1,9 @@
 //! Runs a protocol on real processes, kills and stops them at random, and checks the history.
 //!
-//! Children log their operations in the segment, so that a kill loses none. When a log is full, the
-//! *round* ends: all children exit, one more scans, and the round's history is checked. The next
-//! round goes on with the same object, so a long run needs no more memory than a short one.
+//! Children log their operations in the segment, so that a kill loses none. After a second, or when
+//! a log is full, the *round* ends: all children exit, one more scans, and the round's history is
+//! checked. The next round goes on with the same object, so a long run needs no more memory than a
+//! short one.
 
 mod child;
 mod crew;
@@ -24,6 +25,8 @@ use crew::Crew;
 
 use crate::check::{Violation, check};
 use crate::history::{Call, Operation};
+
+const LONGEST_ROUND: Duration = Duration::from_secs(1);
 
 /// What to run, and for how long.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -119,7 +122,8 @@ pub fn run(
     };
     loop {
         crew.start_round(&mut rng)?;
-        while !is_done(&report) && !crew.is_round_over()? {
+        let round = Instant::now();
+        while !is_done(&report) && round.elapsed() < LONGEST_ROUND && !crew.is_round_over()? {
             crew.await_next_strike(&mut rng)?;
             strike(&mut crew, settings, &mut rng, &mut report)?;
         }
