@@ -8,6 +8,8 @@
 
 mod bell;
 pub mod clock;
+#[doc(hidden)]
+pub mod fabric;
 mod fork;
 mod lease;
 mod lifeline;

@@ -72,7 +72,7 @@ impl Mapped {
     }
 
     #[inline(always)]
-    fn range(&self, at: u64, len: u64) -> Result<*mut u8, Fault> {
+    pub(crate) fn range(&self, at: u64, len: u64) -> Result<*mut u8, Fault> {
         match at.checked_add(len) {
             Some(end) if end <= self.size => Ok(self.base.wrapping_add(at as usize)),
             _ => Err(Fault::OutOfRange),
