@@ -25,6 +25,8 @@ pub enum Event {
     Request(Request, Client),
     /// `ctl exec` is done with this rank.
     Returned(usize),
+    /// There is news from another host.
+    Remote,
     /// The checkpointer found the segment's structures overwritten.
     SegmentDamaged,
     /// The checkpointer has ended.

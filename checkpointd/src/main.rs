@@ -3,11 +3,13 @@
 mod checkpointer;
 mod demo;
 mod events;
+mod join;
 mod logging;
 mod metrics;
 mod output;
 mod process;
 mod rank;
+mod remote;
 mod run;
 mod settings;
 mod start;
@@ -34,6 +36,12 @@ enum Command {
                             3 it was stopped and can be resumed."
     )]
     Run(Box<settings::Options>),
+    /// Run some of the workers of a job whose daemon is on another host
+    #[command(
+        after_help = "Exit codes: 0 the job is complete, 1 it failed or cannot be reached, 2 bad flags, \
+                      3 it was stopped, or this host was."
+    )]
+    Join(join::Options),
     /// Watch four workers move money while they are killed, and audit every checkpoint
     Demo(demo::Options),
     #[command(flatten)]
@@ -43,7 +51,7 @@ enum Command {
 }
 
 /// How the program ends.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 enum Exit {
     Complete = 0,
     Failed = 1,
@@ -57,6 +65,7 @@ fn main() -> ExitCode {
             Ok(settings) => Ok(run::run(settings)),
             Err(error) => Err((error, Exit::BadSettings)),
         },
+        Command::Join(options) => join::run(options).map_err(|error| (error, Exit::BadSettings)),
         Command::Demo(options) => {
             demo::run(&options).map(|()| Exit::Complete).map_err(|error| (error, Exit::Failed))
         }

@@ -13,7 +13,7 @@ use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
-use shm_registers::Lifeline;
+use shm_registers::{Lifeline, fabric};
 
 use crate::output::{Output, Sink, Tail};
 
@@ -67,6 +67,7 @@ impl Process {
         if std::env::var_os("PYTHONUNBUFFERED").is_none() {
             command.env("PYTHONUNBUFFERED", "1");
         }
+        fabric::keep_sockets_from(&mut command);
         let (tied, file_limit) = (tied_end.as_raw_fd(), *FILE_LIMIT);
         // If we die before this has run, the child's own copy of the lifeline closes at `exec`.
         let tie = move || {

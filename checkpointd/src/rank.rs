@@ -1,23 +1,84 @@
 //! One rank's life: what it is doing, and when it starts again.
 
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use job::host::{WorkerState, WorkerStatus};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 
 use crate::events::Client;
+use crate::output::Output;
 use crate::process::{Process, Transcript};
+use crate::remote::{Host, RemoteProcess};
 use crate::supervisor::Loan;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(20);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
+/// How long a process that escaped its group may keep us waiting for the end of its output.
+const OUTPUT_PATIENCE: Duration = Duration::from_secs(1);
+
+/// One start of a rank. Dropping it kills what is left of that.
+pub enum Worker {
+    Local(Process),
+    Remote(RemoteProcess),
+}
+
+impl Worker {
+    pub fn signal(&self, signal: Signal) {
+        match self {
+            Self::Local(process) => process.signal(signal),
+            Self::Remote(process) => process.signal(signal),
+        }
+    }
+
+    pub fn ask_to_exit(&self) {
+        // A stopped worker could not act on SIGTERM.
+        [Signal::SIGTERM, Signal::SIGCONT].into_iter().for_each(|signal| self.signal(signal));
+    }
+
+    fn has_members(&self) -> bool {
+        match self {
+            Self::Local(process) => process.has_members(),
+            Self::Remote(process) => process.has_members,
+        }
+    }
+
+    fn pid(&self) -> Option<u32> {
+        match self {
+            Self::Local(process) => Some(process.pid.as_raw() as u32),
+            Self::Remote(process) => process.pid,
+        }
+    }
+}
+
+/// Where a rank runs.
+#[derive(Default)]
+pub enum Site {
+    #[default]
+    Here,
+    /// On the next host that joins.
+    Vacant,
+    On(Arc<Host>),
+}
+
+impl Site {
+    pub fn name(&self) -> Option<String> {
+        match self {
+            Self::Here => Some("local".into()),
+            Self::Vacant => None,
+            Self::On(host) => Some(host.name.clone()),
+        }
+    }
+}
 
 #[derive(Default)]
 pub enum State {
     /// To be started at this time.
     Due(Instant),
-    Running(Process),
+    Running(Worker),
     /// `ctl exec` runs it.
     Lent(Loan),
     /// Only `ctl exec` starts it.
@@ -27,7 +88,7 @@ pub enum State {
     Exited(Instant),
     Finished,
     /// The job is stopping, and the leader of the group has gone before the rest.
-    Lingering(Process),
+    Lingering(Worker),
     #[default]
     Stopped,
     Failed,
@@ -36,6 +97,7 @@ pub enum State {
 #[derive(Default)]
 pub struct Rank {
     pub state: State,
+    pub site: Site,
     pub starts: u64,
     /// Deaths since, and counting, the last one that followed a commit.
     pub failures: u32,
@@ -49,7 +111,20 @@ pub struct Rank {
 }
 
 impl Rank {
-    pub fn process(&self) -> Option<&Process> {
+    pub fn on(site: Site) -> Self {
+        Self { site, ..Self::default() }
+    }
+
+    /// Whether it is to start, and has nowhere to.
+    pub fn lacks_host(&self) -> bool {
+        matches!((&self.state, &self.site), (State::Due(_), Site::Vacant))
+    }
+
+    pub fn is_led_by(&self, pid: Pid) -> bool {
+        matches!(&self.state, State::Running(Worker::Local(process)) if process.pid == pid)
+    }
+
+    pub fn process(&self) -> Option<&Worker> {
         match &self.state {
             State::Running(process) | State::Lingering(process) => Some(process),
             _ => None,
@@ -78,7 +153,7 @@ impl Rank {
     /// Whether any process of this rank is left, in its group or outside.
     pub fn has_processes(&mut self) -> bool {
         self.forget_detached();
-        !self.attached.is_empty() || self.process().is_some_and(Process::has_members)
+        !self.attached.is_empty() || self.process().is_some_and(Worker::has_members)
     }
 
     fn forget_detached(&mut self) {
@@ -98,9 +173,10 @@ impl Rank {
 
     pub fn status(&self) -> WorkerStatus {
         let (state, pid) = match &self.state {
-            State::Running(process) => (WorkerState::Running, Some(process.pid.as_raw() as u32)),
+            State::Running(process) => (WorkerState::Running, process.pid()),
             State::Lent(_) => (WorkerState::Borrowed, None),
             State::Waiting => (WorkerState::Waiting, None),
+            State::Due(_) if self.lacks_host() => (WorkerState::Waiting, None),
             State::Due(_) => (WorkerState::Restarting, None),
             State::Finished => (WorkerState::Finished, None),
             State::Failed => (WorkerState::Failed, None),
@@ -108,6 +184,27 @@ impl Rank {
         };
         let (restarts, failures, last_exit) =
             (self.starts.saturating_sub(1), self.failures, self.last_exit.clone());
-        WorkerStatus { pid, state, restarts, failures, last_exit, ..WorkerStatus::default() }
+        WorkerStatus {
+            host: self.site.name(),
+            pid,
+            state,
+            restarts,
+            failures,
+            last_exit,
+            ..WorkerStatus::default()
+        }
+    }
+}
+
+/// Waits until all that the ranks' last workers printed has been passed on.
+pub fn await_output<'a>(output: &Output, ranks: impl Iterator<Item = &'a Rank> + Clone) {
+    let is_complete = || ranks.clone().all(|rank| rank.transcript.is_complete());
+    // Relays that wait for a slow reader of ours get the time that it takes.
+    for _ in 0..2 {
+        let began = Instant::now();
+        output.drain();
+        while !is_complete() && began.elapsed() < OUTPUT_PATIENCE / 2 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 }

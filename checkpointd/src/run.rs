@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use job::host::control::{Reply, Request, Saved};
@@ -12,13 +11,11 @@ use tracing::{error, info};
 
 use crate::events::{Client, Event, Events};
 use crate::output::Output;
-use crate::rank::Rank;
+use crate::rank::{self, Rank, Site};
+use crate::remote::Hub;
 use crate::settings::{Origin, Settings};
 use crate::supervisor::{Ending, Supervisor};
 use crate::{Exit, logging, metrics, process, start};
-
-/// How long a process that escaped its group may keep us waiting for the end of its output.
-const OUTPUT_PATIENCE: Duration = Duration::from_secs(1);
 
 /// What lasts from one run to the next, when the job moves to a new segment.
 pub struct Daemon {
@@ -27,6 +24,8 @@ pub struct Daemon {
     pub output: Output,
     pub events: Events,
     pub ranks: Vec<Rank>,
+    /// With `--listen`.
+    pub hub: Option<Hub>,
     /// Clients that wait for the daemon to end.
     pub stoppers: Vec<Client>,
     /// Requests for a checkpoint that came too late for a run's last one.
@@ -52,17 +51,25 @@ fn take_directory(settings: Settings, output: Output) -> Result<Exit> {
     if let Some(address) = settings.metrics {
         metrics::serve(address, &settings.metrics_keys, directory.clone())?;
     }
-    let ranks = settings.commands.iter().map(|_| Rank::default()).collect();
+    let job = (settings.commands.len(), settings.grace);
+    let listen = |listening| Hub::listen(listening, job, directory.clone(), events.sender.clone());
+    let hub = settings.listening.clone().map(listen).transpose()?;
+    let site = |number| if settings.is_remote(number) { Site::Vacant } else { Site::Here };
+    let ranks = (0..settings.commands.len()).map(site).map(Rank::on).collect();
     let mut daemon = Daemon {
         settings,
         directory,
         output,
         events,
         ranks,
+        hub,
         stoppers: Vec::new(),
         deferred: Vec::new(),
     };
     let exit = daemon.serve();
+    if let Some(hub) = daemon.hub {
+        hub.dismiss(*exit.as_ref().unwrap_or(&Exit::Failed));
+    }
     // Whoever stopped us may start another daemon as soon as their connection closes.
     drop((daemon.events, lock));
     drop(daemon.stoppers);
@@ -123,7 +130,7 @@ impl Daemon {
                 _ => client.reply(&reply),
             }
         }
-        self.await_output();
+        rank::await_output(&self.output, self.ranks.iter());
 
         if let Ending::GaveUp(number) = ending {
             let Rank { failures, last_exit, transcript, .. } = &self.ranks[number];
@@ -155,18 +162,6 @@ impl Daemon {
                 Ok(Exit::Stopped)
             }
             (Ok(_), _) => Ok(Exit::Failed),
-        }
-    }
-
-    fn await_output(&self) {
-        let is_complete = || self.ranks.iter().all(|rank| rank.transcript.is_complete());
-        // Relays that wait for a slow reader of ours get the time that it takes.
-        for _ in 0..2 {
-            let began = Instant::now();
-            self.output.drain();
-            while !is_complete() && began.elapsed() < OUTPUT_PATIENCE / 2 {
-                std::thread::sleep(Duration::from_millis(1));
-            }
         }
     }
 }

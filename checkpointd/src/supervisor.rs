@@ -1,8 +1,8 @@
 //! The main thread during a run: it starts workers, restarts them, and ends the run in good order.
 
+mod hosts;
 mod lend;
 
-use std::process::ExitStatus;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,16 +15,17 @@ pub use self::lend::Loan;
 use crate::checkpointer::{Checkpointer, Shared};
 use crate::events::{Client, Event};
 use crate::process::{self, Process};
-use crate::rank::{Rank, State};
+use crate::rank::{Rank, Site, State, Worker};
+use crate::remote::link::Start;
 use crate::run::Daemon;
 use crate::settings::Restart;
 use crate::start::Run;
 
 /// See [`State::Exited`].
-const SETTLING: Duration = Duration::from_millis(100);
+pub const SETTLING: Duration = Duration::from_millis(100);
 const HOUSEKEEPING: Duration = Duration::from_millis(500);
 /// While stopping, some of what we wait for sends no event.
-const STOPPING_POLL: Duration = Duration::from_millis(10);
+pub const STOPPING_POLL: Duration = Duration::from_millis(10);
 
 /// Why a run ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,6 +106,7 @@ impl<'a> Supervisor<'a> {
                 }
                 Ok(Event::Request(request, client)) => self.answer(request, client),
                 Ok(Event::Returned(number)) => self.take_back(number),
+                Ok(Event::Remote) => self.hear_from_hosts(),
                 Ok(Event::SegmentDamaged) => self.end(Ending::SegmentDamaged),
                 Ok(Event::LastCheckpoint(last)) => return (self.ending.expect("asked for"), last),
                 Err(_) => {}
@@ -124,14 +126,18 @@ impl<'a> Supervisor<'a> {
         }
         let mut wake_at =
             self.next_chaos.map_or(self.next_housekeeping, |due| due.min(self.next_housekeeping));
+        self.place_ranks();
         let ranks = &self.daemon.ranks;
         let all_may_start = self.daemon.settings.restart == Restart::One
             || ranks.iter().all(|rank| {
-                rank.process().is_none() && !matches!(rank.state, State::Due(due) if due > now)
+                rank.process().is_none()
+                    && !rank.lacks_host()
+                    && !matches!(rank.state, State::Due(due) if due > now)
             });
         for number in 0..self.started.len() {
             match self.daemon.ranks[number].state {
                 State::Due(due) | State::Exited(due) if due > now => wake_at = wake_at.min(due),
+                State::Due(_) if self.daemon.ranks[number].lacks_host() => {}
                 State::Due(_) if all_may_start && self.ending.is_none() => {
                     self.start(number);
                     wake_at = now;
@@ -167,6 +173,10 @@ impl<'a> Supervisor<'a> {
         let (environment, rank) = (identity.environment(ranks.len()), &mut ranks[number]);
         rank.commit_at_start = self.segment.latest_commit(number).unwrap_or(0);
         (rank.starts, rank.killed_by_us) = (rank.starts + 1, false);
+        if let Site::On(host) = &rank.site {
+            let process = host.start(Start { rank: number, run: self.run, incarnation });
+            return rank.state = State::Running(Worker::Remote(process));
+        }
         match Process::spawn(
             &settings.commands[number],
             settings.working_dir.as_deref(),
@@ -175,7 +185,8 @@ impl<'a> Supervisor<'a> {
         ) {
             Ok((process, transcript)) => {
                 debug!(rank = number, pid = process.pid.as_raw(), incarnation, "worker started");
-                (rank.state, rank.transcript) = (State::Running(process), transcript);
+                (rank.state, rank.transcript) =
+                    (State::Running(Worker::Local(process)), transcript);
             }
             Err(cause) => {
                 let program = settings.commands[number][0].clone();
@@ -199,20 +210,18 @@ impl<'a> Supervisor<'a> {
 
     fn reap(&mut self) {
         while let Some((pid, status)) = process::reap() {
-            let leads =
-                |rank: &Rank| matches!(&rank.state, State::Running(process) if process.pid == pid);
-            if let Some(number) = self.daemon.ranks.iter().position(leads) {
-                self.on_exit(number, status);
+            if let Some(number) = self.daemon.ranks.iter().position(|rank| rank.is_led_by(pid)) {
+                self.on_exit(number, process::describe(status), status.success());
             }
         }
     }
 
-    fn on_exit(&mut self, number: usize, status: ExitStatus) {
-        let (rank, how) = (&mut self.daemon.ranks[number], process::describe(status));
+    fn on_exit(&mut self, number: usize, how: String, success: bool) {
+        let rank = &mut self.daemon.ranks[number];
         rank.last_exit = Some(how.clone());
         match (self.ending, std::mem::take(&mut rank.state)) {
             (Some(_), State::Running(process)) => rank.state = State::Lingering(process),
-            _ if status.success() => rank.enter(State::Exited(Instant::now() + SETTLING)),
+            _ if success => rank.enter(State::Exited(Instant::now() + SETTLING)),
             _ => self.restart(number, how),
         }
     }
@@ -311,6 +320,7 @@ impl<'a> Supervisor<'a> {
                 self.check_reachable();
             }
             Request::Borrow { rank } => self.lend(rank, client),
+            Request::Session(_) => client.reply(&Reply::Failed("this is the daemon's host".into())),
             Request::Kill { rank } => client.reply(&match self.kill(rank) {
                 true => Reply::Done,
                 false => Reply::Failed(format!(
@@ -335,6 +345,7 @@ impl<'a> Supervisor<'a> {
             segment_bytes: self.segment.resident_bytes(),
             checkpoint: shared.newest.clone(),
             error: shared.error.clone(),
+            listen: self.daemon.hub.as_ref().map(|hub| hub.address.to_string()),
             workers: self.daemon.ranks.iter().enumerate().map(worker).collect(),
             ..self.daemon.settings.status()
         }
@@ -370,10 +381,7 @@ impl<'a> Supervisor<'a> {
                 State::Exited(_) => self.finish(number),
                 State::Due(_) | State::Waiting => self.daemon.ranks[number].enter(State::Stopped),
                 State::Lent(loan) => loan.recall(),
-                // A stopped worker could not act on SIGTERM.
-                State::Running(process) if graceful => [Signal::SIGTERM, Signal::SIGCONT]
-                    .into_iter()
-                    .for_each(|signal| process.signal(signal)),
+                State::Running(process) if graceful => process.ask_to_exit(),
                 _ => {}
             }
         }

@@ -101,7 +101,11 @@ impl From<snapshot::Error> for Error {
         use snapshot::Error::*;
         let (kind, advice) = match error {
             Memory(Fault::Full) => (ErrorKind::Full, ""),
-            Memory(Fault::CutOff) => (ErrorKind::NoDaemon, ""),
+            Memory(Fault::CutOff) => (
+                ErrorKind::NoDaemon,
+                ", and a commit in progress may or may not have happened: exit, and the next \
+                 start goes on from the last one that did",
+            ),
             ArenaFull { .. } | StateTooLarge { .. } => {
                 (ErrorKind::Full, ": raise checkpointd run --max-state")
             }

@@ -27,6 +27,7 @@
 mod commit;
 mod cut;
 mod error;
+mod home;
 #[doc(hidden)]
 pub mod host;
 mod outside;

@@ -6,6 +6,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use store::Archive;
 
 use crate::cut::Stored;
+use crate::home::Cuts;
+use crate::host::remote::RemoteReader;
 use crate::host::{Directory, JobSegment, Reader, Role};
 use crate::{Cut, Error, ErrorKind, Result};
 
@@ -13,13 +15,13 @@ use crate::{Cut, Error, ErrorKind, Result};
 pub fn open(directory: impl AsRef<Path>) -> Result<Job> {
     let directory = Directory::open(directory.as_ref())?;
     directory.expect_job()?;
-    Ok(Job { directory, live: Mutex::default() })
+    Ok(Job { directory: Arc::new(directory), live: Mutex::default() })
 }
 
 /// A job, seen from outside.
 pub struct Job {
-    directory: Directory,
-    live: Mutex<Option<Reader>>,
+    directory: Arc<Directory>,
+    live: Mutex<Option<Cuts>>,
 }
 
 impl Job {
@@ -27,11 +29,10 @@ impl Job {
     /// checkpoint if there is no segment.
     pub fn snapshot(&self) -> Result<Cut> {
         let mut live = self.live.lock().unwrap_or_else(PoisonError::into_inner);
-        if !live.as_ref().is_some_and(Reader::is_current) {
-            *live = JobSegment::find(&self.directory)?
-                .map(|found| Reader::new(Arc::new(found), Role::Tool));
+        if !live.as_ref().is_some_and(Cuts::is_current) {
+            *live = self.find_cuts()?;
         }
-        live.as_mut().map_or_else(|| self.latest_checkpoint(), Reader::cut)
+        live.as_mut().map_or_else(|| self.latest_checkpoint(), Cuts::take)
     }
 
     /// A checkpoint, by its id.
@@ -58,6 +59,14 @@ impl Job {
     /// The ids of the retained checkpoints, oldest first.
     pub fn checkpoints(&self) -> Result<Vec<u64>> {
         Ok(self.archive()?.ids()?)
+    }
+
+    fn find_cuts(&self) -> Result<Option<Cuts>> {
+        if self.directory.is_stand_in() {
+            return Ok(Some(Cuts::Remote(RemoteReader::new(self.directory.clone(), None))));
+        }
+        let found = JobSegment::find(&self.directory)?;
+        Ok(found.map(|segment| Cuts::Local(Reader::new(Arc::new(segment), Role::Tool))))
     }
 
     fn archive(&self) -> Result<Archive> {

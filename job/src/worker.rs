@@ -5,6 +5,7 @@ mod threads;
 use std::sync::Arc;
 use std::time::Duration;
 
+use shm_registers::fabric::Remote;
 use shm_registers::{Lease, Lifeline, Mapped};
 use snapshot::Snapshot;
 use snapshot::keyed::adapter::Adapter;
@@ -12,7 +13,9 @@ use snapshot::keyed::{Keyed, Tag, shared};
 use snapshot::stamped::Writer;
 
 pub use self::threads::SharedWorker;
+use crate::home::{Cuts, Home};
 use crate::host::control::{self, Request};
+use crate::host::remote::{RemoteRank, RemoteReader};
 use crate::host::{Directory, Identity, JobSegment, Reader, Role};
 use crate::{Commit, Cut, Error, ErrorKind, FromValue, Result, State, ToValue, Value};
 
@@ -28,6 +31,7 @@ pub fn attach() -> Result<Worker> {
 #[expect(clippy::large_enum_variant, reason = "the large one is the fast path")]
 pub(crate) enum Engine {
     Native(Writer<Mapped>),
+    Remote(Box<Writer<Remote>>),
     Adapted(Adapter<dyn Snapshot + Send>),
 }
 
@@ -35,6 +39,7 @@ impl Engine {
     fn keyed(&self) -> &dyn Keyed {
         match self {
             Self::Native(writer) => writer,
+            Self::Remote(writer) => &**writer,
             Self::Adapted(adapter) => adapter,
         }
     }
@@ -42,6 +47,7 @@ impl Engine {
     pub(crate) fn keyed_mut(&mut self) -> &mut dyn Keyed {
         match self {
             Self::Native(writer) => writer,
+            Self::Remote(writer) => &mut **writer,
             Self::Adapted(adapter) => adapter,
         }
     }
@@ -52,30 +58,46 @@ pub struct Worker {
     engine: Engine,
     rank: usize,
     incarnation: u64,
-    segment: Arc<JobSegment>,
-    reader: Reader,
+    home: Home,
+    cuts: Cuts,
     directory: Arc<Directory>,
-    _lifeline: Lifeline,
-    /// Last, so that a successor starts only when all the rest is dropped.
-    lease: Lease,
+    lifeline: Lifeline,
+    /// Last, so that a successor starts only when all the rest is dropped. The daemon holds a
+    /// remote worker's.
+    _lease: Option<Lease>,
 }
 
 impl Worker {
     pub(crate) fn attach(identity: &Identity) -> Result<Self> {
         let (directory, rank) = (Arc::new(Directory::open(&identity.directory)?), identity.rank);
+        if directory.is_stand_in() {
+            return Self::attach_remotely(directory, identity);
+        }
         let segment =
             JobSegment::find(&directory)?.ok_or_else(|| control::no_segment(&directory))?;
         let segment = Arc::new(segment);
         let (run, incarnation) = identity.check(&segment)?;
-        let lease = segment.take_rank(rank)?;
-        let _lifeline = control::hold(&directory, rank, run, incarnation)?;
+        let _lease = Some(segment.take_rank(rank)?);
+        let lifeline = control::hold(&directory, rank, run, incarnation)?;
         // Again, since the daemon may have moved on while we waited for the rank.
         identity.check(&segment)?;
         segment.protect_others(rank)?;
         let reader = Reader::new(segment.clone(), Role::Worker(rank));
         let engine = reader.join(rank)?;
         segment.announce(rank, engine.keyed().head())?;
-        Ok(Self { engine, rank, incarnation, segment, reader, directory, _lifeline, lease })
+        let (home, cuts) = (Home::Local(segment), Cuts::Local(reader));
+        Ok(Self { engine, rank, incarnation, home, cuts, directory, lifeline, _lease })
+    }
+
+    fn attach_remotely(directory: Arc<Directory>, identity: &Identity) -> Result<Self> {
+        let (remote, rank) = (RemoteRank::take(directory.clone(), identity)?, identity.rank);
+        let (run, incarnation) = remote.run_and_incarnation();
+        let lifeline = control::hold(&directory, rank, run, incarnation)?;
+        let engine = remote.join()?;
+        remote.announce(engine.keyed().head())?;
+        let home = Home::Remote(Arc::new(remote));
+        let cuts = Cuts::Remote(RemoteReader::new(directory.clone(), Some(rank)));
+        Ok(Self { engine, rank, incarnation, home, cuts, directory, lifeline, _lease: None })
     }
 
     /// This worker's number, from 0.
@@ -85,7 +107,7 @@ impl Worker {
 
     /// How many workers the job has.
     pub fn workers(&self) -> usize {
-        self.segment.workers()
+        self.home.workers()
     }
 
     /// 0 at this rank's first start, and larger after each restart.
@@ -152,12 +174,12 @@ impl Worker {
     /// Commits a key that every worker may write. The last write wins.
     pub fn put_shared(&mut self, key: &str, value: impl ToValue) -> Result<u64> {
         self.check_lease()?;
-        let (ticket, keyed) = (self.segment.ticket()?, self.engine.keyed_mut());
+        let (ticket, keyed) = (self.home.ticket()?, self.engine.keyed_mut());
         let commit = value
             .with_value(|value| shared::put(keyed, key.as_bytes(), ticket, value.tag, value.bytes));
         let commit =
             commit.map_err(|error| error.about_key(key))?.map_err(|error| self.explain(error))?;
-        self.segment.announce(self.rank, commit)?;
+        self.home.announce(self.rank, commit)?;
         Ok(commit)
     }
 
@@ -166,17 +188,17 @@ impl Worker {
     pub fn snapshot(&mut self) -> Result<Cut> {
         self.check_lease()?;
         match &mut self.engine {
-            Engine::Adapted(adapter) if self.segment.workers_scan() => {
-                self.reader.cut_through(adapter.object())
+            Engine::Adapted(adapter) if self.home.workers_scan() => {
+                Reader::cut_through(adapter.object(), self.home.workers())
             }
-            _ => self.reader.cut(),
+            _ => self.cuts.take(),
         }
     }
 
     /// Sleeps until another worker has committed after `since`. Returns false if `timeout` passed.
     pub fn wait_for_change(&self, since: &Cut, timeout: Option<Duration>) -> Result<bool> {
         self.check_lease()?;
-        self.segment.wait_for_change(since.workers().iter().map(State::commit), self.rank, timeout)
+        self.home.wait_for_change(since.workers().iter().map(State::commit), self.rank, timeout)
     }
 
     /// Returns once this worker's last commit is on disk, with the id of that checkpoint.
@@ -189,12 +211,12 @@ impl Worker {
     /// across restarts and restores.
     pub fn timestamp(&self) -> Result<u64> {
         self.check_lease()?;
-        self.segment.timestamp()
+        self.home.timestamp()
     }
 
     #[inline(always)]
     fn check_lease(&self) -> Result<()> {
-        if self.lease.is_held() { Ok(()) } else { Err(Error::forked()) }
+        if self.lifeline.is_ours() { Ok(()) } else { Err(Error::forked()) }
     }
 
     #[inline(always)]
@@ -210,14 +232,14 @@ impl Worker {
             other => other.keyed_mut().commit(),
         };
         let commit = commit.map_err(|error| self.explain(error))?;
-        self.segment.announce(self.rank, commit)?;
+        self.home.announce(self.rank, commit)?;
         Ok(commit)
     }
 
     #[inline(always)]
     pub(crate) fn abandon(&mut self) {
         // Aborting may give pages back, which a forked child must not do.
-        match (&mut self.engine, self.lease.is_held()) {
+        match (&mut self.engine, self.lifeline.is_ours()) {
             (Engine::Native(writer), true) => writer.abort(),
             (other, true) => other.keyed_mut().abort(),
             (_, false) => {}
@@ -226,13 +248,13 @@ impl Worker {
 
     #[cold]
     pub(crate) fn explain(&self, error: snapshot::Error) -> Error {
-        self.segment.explain(error)
+        self.home.explain(error)
     }
 }
 
 impl Identity {
     /// The run and the rank's incarnation, unless this process is left over from an earlier one.
-    fn check(&self, segment: &JobSegment) -> Result<(u64, u64)> {
+    pub(crate) fn check(&self, segment: &JobSegment) -> Result<(u64, u64)> {
         let (rank, workers) = (self.rank, segment.workers());
         if rank >= workers {
             let message =

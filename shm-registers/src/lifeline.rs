@@ -28,6 +28,12 @@ impl Lifeline {
         Ok(Self { end, tied_in: Generation::current() })
     }
 
+    /// False in a forked child, which is not tied.
+    #[inline(always)]
+    pub fn is_ours(&self) -> bool {
+        self.tied_in.is_current()
+    }
+
     /// Ties the group that this process leads, for as long as any process keeps `end` open, and
     /// lets `end` survive `exec`. Safe to call between `fork` and `exec`.
     pub fn tie_group(end: RawFd) -> io::Result<()> {
@@ -39,7 +45,7 @@ impl Lifeline {
 impl Drop for Lifeline {
     fn drop(&mut self) {
         // Closing is not enough, since a forked child may hold the same open file.
-        if self.tied_in.is_current() {
+        if self.is_ours() {
             let _ = control(self.end.as_raw_fd(), libc::F_SETFL, 0);
         }
     }

@@ -55,7 +55,7 @@ pub fn read(path: &Path) -> Result<Options> {
     decode(&bytes).and_then(|text| parse(&text)).with_context(|| path.display().to_string())
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+pub fn decode(bytes: &[u8]) -> Result<String> {
     // A byte-order mark overrides this guess. Without one, TOML starts with an ASCII character.
     let guess = match bytes {
         [1..=127, 0, ..] => UTF_16LE,

@@ -1,6 +1,7 @@
 //! Flags and `job.toml`, merged and checked into one [`Settings`].
 
 mod file;
+mod listen;
 mod units;
 
 use std::ffi::OsString;
@@ -12,10 +13,13 @@ use clap::{Args, ValueEnum};
 use job::host::{DEFAULT_PROTOCOL, DIR_VARIABLE, MAX_READERS, MAX_WORKERS, Sizing};
 use serde::Deserialize;
 
+pub use self::file::decode;
 use self::file::{CommandLine, Group};
+use self::listen::Provider;
 use self::units::Size;
 pub use self::units::Span;
 use crate::metrics;
+use crate::remote::Listening;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -115,6 +119,23 @@ pub struct Options {
     #[arg(long, value_name = "DIR")]
     #[serde(alias = "segment_dir")]
     segment_dir: Option<PathBuf>,
+    /// Let other hosts bring workers with `checkpointd join`
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// With --listen, how many of the workers run here [default: 0]
+    #[arg(long, value_name = "L")]
+    local: Option<usize>,
+    /// With --listen, a file with the secret that joining hosts must have
+    #[arg(long, value_name = "FILE")]
+    #[serde(alias = "token_file")]
+    token_file: Option<PathBuf>,
+    /// With --listen, how long a host may be silent before its ranks go to another [default: 10s]
+    #[arg(long, value_name = "TIME")]
+    #[serde(alias = "host_timeout")]
+    host_timeout: Option<Span>,
+    /// With --listen, what carries remote commits [default: tcp]
+    #[arg(long, value_name = "NAME")]
+    provider: Option<Provider>,
     /// How to write logs, which go to standard error [default: text]
     #[arg(long, value_name = "FORMAT")]
     #[serde(alias = "log_format")]
@@ -161,6 +182,7 @@ pub struct Settings {
     pub manual: Vec<usize>,
     pub metrics: Option<metrics::Address>,
     pub metrics_keys: Vec<String>,
+    pub listening: Option<Listening>,
     pub log_format: LogFormat,
     pub log_level: LogLevel,
 }
@@ -175,7 +197,12 @@ impl Options {
         };
         let beside_file = |path: Option<PathBuf>| Some(folder.as_ref()?.join(path?));
         let workers = self.workers.or(file.workers);
+        let listening = self.listening(&file, beside_file(file.token_file.clone()))?;
+        let none_local = listening.as_ref().is_some_and(|listening| listening.local == 0);
         let (commands, working_dir) = match self.words.is_empty() {
+            true if none_local && file.command.is_none() && file.worker.is_empty() => {
+                (vec![Vec::new(); workers.unwrap_or(1).min(MAX_WORKERS + 1)], None)
+            }
             true => (commands(workers, file.command, file.worker)?, folder.clone()),
             false => (commands(workers, Some(CommandLine(self.words)), Vec::new())?, None),
         };
@@ -224,6 +251,7 @@ impl Options {
             metrics_keys: [self.metrics_keys, file.metrics_keys].concat(),
             log_format: self.log_format.or(file.log_format).unwrap_or_default(),
             log_level: self.log_level.or(file.log_level).unwrap_or_default(),
+            listening,
             commands,
             working_dir,
         };
@@ -236,6 +264,7 @@ impl Options {
             settings.metrics.is_some() || settings.metrics_keys.is_empty(),
             "--metrics-key needs --metrics"
         );
+        settings.check_listening()?;
         settings.check_programs()?;
         Ok(settings)
     }
@@ -252,30 +281,36 @@ impl Settings {
             .collect()
     }
 
-    /// Catches a misspelt program before anything on disk has changed.
-    fn check_programs(&self) -> Result<()> {
-        let folder =
-            self.working_dir.clone().map_or_else(std::env::current_dir, Ok).unwrap_or_default();
-        let search_path = std::env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
-        let mut programs: Vec<_> = self.commands.iter().map(|words| &words[0]).collect();
-        programs.dedup();
-        for program in programs {
-            if which::which_in(program, Some(&search_path), &folder).is_err() {
-                let advice = match (
-                    folder.join(program).is_file(),
-                    program.as_encoded_bytes().contains(&b'/'),
-                ) {
-                    (true, true) => "it is not executable; chmod +x it, or name its interpreter",
-                    (true, false) => {
-                        "it is not on the PATH; put ./ before it for the file in this directory"
-                    }
-                    (false, _) => "command not found; check its spelling and the PATH",
-                };
-                bail!("cannot run {program:?}: {advice}");
-            }
-        }
-        Ok(())
+    /// Whether a rank runs on another host. One that `ctl exec` starts never does.
+    pub fn is_remote(&self, rank: usize) -> bool {
+        let beyond_local = self.listening.as_ref().is_some_and(|listening| rank >= listening.local);
+        beyond_local && !self.manual.contains(&rank)
     }
+
+    fn check_programs(&self) -> Result<()> {
+        let local = self.commands.iter().enumerate().filter(|(rank, _)| !self.is_remote(*rank));
+        let mut programs: Vec<_> = local.filter_map(|(_, words)| words.first()).collect();
+        programs.dedup();
+        programs
+            .into_iter()
+            .try_for_each(|program| check_program(program, self.working_dir.clone()))
+    }
+}
+
+/// Catches a misspelt program before anything on disk has changed.
+pub fn check_program(program: &OsString, working_dir: Option<PathBuf>) -> Result<()> {
+    let folder = working_dir.map_or_else(std::env::current_dir, Ok).unwrap_or_default();
+    let search_path = std::env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
+    if which::which_in(program, Some(&search_path), &folder).is_ok() {
+        return Ok(());
+    }
+    let advice = match (folder.join(program).is_file(), program.as_encoded_bytes().contains(&b'/'))
+    {
+        (true, true) => "it is not executable; chmod +x it, or name its interpreter",
+        (true, false) => "it is not on the PATH; put ./ before it for the file in this directory",
+        (false, _) => "command not found; check its spelling and the PATH",
+    };
+    bail!("cannot run {program:?}: {advice}")
 }
 
 fn commands(

@@ -93,6 +93,7 @@ fn describe(status: &Status) -> String {
         ("Job", Some(show::name_of(status.state) + &detail)),
         ("Problem", status.error.clone()),
         ("Protocol", Some(status.protocol.clone()).filter(|name| !name.is_empty())),
+        ("Listening", status.listen.clone()),
         ("Checkpoint", Some(checkpoint)),
         ("Segment", segment.map(|(path, bytes)| format!("{} in {path}", show::size(bytes)))),
     ];
@@ -107,15 +108,21 @@ fn describe(status: &Status) -> String {
         [
             worker.rank.to_string(),
             show::name_of(worker.state),
+            worker.host.clone().unwrap_or("-".into()),
             worker.pid.map_or("-".into(), |pid| pid.to_string()),
             worker.restarts.to_string(),
             worker.commit.to_string(),
             worker.last_exit.clone().unwrap_or_default() + &streak.unwrap_or_default(),
         ]
     });
-    format!(
-        "{}\n{}",
-        facts.collect::<String>(),
-        show::table([">RANK", "STATE", ">PID", ">RESTARTS", ">COMMIT", "LAST EXIT"], rows)
-    )
+    let titles = [">RANK", "STATE", "HOST", ">PID", ">RESTARTS", ">COMMIT", "LAST EXIT"];
+    let table = match status.listen {
+        Some(_) => show::table(titles, rows),
+        None => show::table(without_host(titles), rows.map(without_host)),
+    };
+    format!("{}\n{table}", facts.collect::<String>())
+}
+
+fn without_host<T>([rank, state, _, pid, restarts, commit, last_exit]: [T; 7]) -> [T; 6] {
+    [rank, state, pid, restarts, commit, last_exit]
 }

@@ -19,8 +19,8 @@ pub(crate) struct Entry {
     pub(crate) commit: u64,
     pub(crate) len: u64,
     /// Where the source finds the bytes, and where it may keep them once fetched.
-    at: u64,
-    fetched: OnceLock<Vec<u8>>,
+    pub(crate) at: u64,
+    pub(crate) fetched: OnceLock<Vec<u8>>,
 }
 
 impl Entry {
@@ -29,7 +29,7 @@ impl Entry {
         Self { rank, name, kind, detail, commit, len, at, fetched: OnceLock::new() }
     }
 
-    fn fetch_once(&self, fetch: impl FnOnce() -> Result<Vec<u8>>) -> Result<&[u8]> {
+    pub(crate) fn fetch_once(&self, fetch: impl FnOnce() -> Result<Vec<u8>>) -> Result<&[u8]> {
         match self.fetched.get() {
             Some(bytes) => Ok(bytes),
             None => fetch().map(|bytes| &self.fetched.get_or_init(|| bytes)[..]),

@@ -48,6 +48,8 @@ pub enum Request {
     Borrow {
         rank: usize,
     },
+    /// Only on a joined host: see [`super::remote`].
+    Session(super::remote::Opening),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

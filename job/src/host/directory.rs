@@ -20,6 +20,7 @@ const RECORD_DRAFT: &str = "checkpointd.run.tmp";
 const LOCK: &str = "checkpointd.lock";
 const SOCKET: &str = "checkpointd.sock";
 const STORE: &str = "checkpointd.store";
+const STAND_IN: &str = "checkpointd.joined";
 
 /// The start of the name of every job's segment.
 pub const SEGMENT_PREFIX: &str = "checkpointd-";
@@ -95,6 +96,24 @@ impl Directory {
         Self::open(path)
     }
 
+    /// Makes a new, private directory that stands for a job on another host.
+    pub fn create_stand_in(path: &Path) -> Result<Self> {
+        let made = DirBuilder::new().mode(0o700).create(path);
+        made.and_then(|()| private_file().open(path.join(STAND_IN)))
+            .map_err(Error::io("create", path))?;
+        Self::open(path)
+    }
+
+    pub fn is_stand_in(&self) -> bool {
+        self.anchor().join(STAND_IN).exists()
+    }
+
+    /// Leaves the directory if it holds anything else.
+    pub fn remove_stand_in(&self) {
+        let _ = fs::remove_file(self.anchor().join(STAND_IN))
+            .and_then(|()| fs::remove_dir(self.path()));
+    }
+
     /// Where the directory is now.
     pub fn path(&self) -> PathBuf {
         let moved = || fs::read_link(self.anchor()).ok().filter(|path| self.is_at(path));
@@ -133,6 +152,11 @@ impl Directory {
             let message = format!("the job's directory {} has been deleted", path.display());
             return Err(Error::new(ErrorKind::NotFound, message));
         }
+        if self.is_stand_in() {
+            let message = "this host has joined a job elsewhere, and its checkpoints are on the daemon's \
+                           host: read them there";
+            return Err(Error::new(ErrorKind::NotFound, message));
+        }
         self.check_trusted(STORE)?;
         Ok(path.join(STORE))
     }
@@ -143,7 +167,11 @@ impl Directory {
 
     pub fn expect_job(&self) -> Result<()> {
         let exists = |name| self.anchor().join(name).symlink_metadata().is_ok();
-        if exists(RECORD) || exists(STORE) { Ok(()) } else { Err(no_job(&self.opened_as)) }
+        if [RECORD, STORE, STAND_IN].into_iter().any(exists) {
+            Ok(())
+        } else {
+            Err(no_job(&self.opened_as))
+        }
     }
 
     /// In a directory that others can write, such as `/tmp`, they could have planted our names.

@@ -62,8 +62,9 @@ impl Reader {
         Ok(Cut::new(Arc::new(InPlace::new(cut, seat))))
     }
 
-    pub(crate) fn cut_through(&self, object: &mut dyn Snapshot) -> Result<Cut> {
-        Ok(Cut::new(Arc::new(Copied(self.scan(object)?))))
+    /// A cut through a worker's own handle.
+    pub(crate) fn cut_through(object: &mut dyn Snapshot, workers: usize) -> Result<Cut> {
+        Ok(Cut::new(Arc::new(Copied(scan(object, workers)?))))
     }
 
     fn seat(&mut self) -> Result<Seat> {
@@ -112,8 +113,8 @@ impl Reader {
     pub(crate) fn join(&self, rank: usize) -> Result<Engine> {
         let Plan::Stamped(layout) = self.segment.plan else {
             let mut object = self.object(rank)?;
-            let states = if self.segment.workers_scan() {
-                self.scan(&mut *object)
+            let states = if self.segment.plan.workers_scan() {
+                scan(&mut *object, self.segment.workers())
             } else {
                 self.scan_in_turn()
             };
@@ -138,7 +139,7 @@ impl Reader {
         Ok(protocol.join_mapped(self.segment.memory.clone(), *shape, process)?)
     }
 
-    fn scan_in_turn(&self) -> Result<Vec<State>> {
+    pub(super) fn scan_in_turn(&self) -> Result<Vec<State>> {
         let (first, seats) =
             (self.segment.workers() as u64, self.segment.setup().sizing.seats as u64);
         let slots = if self.role == Role::Daemon || seats == 1 {
@@ -151,12 +152,12 @@ impl Reader {
             Error::new(ErrorKind::NoSeat, message)
         })?;
         let mut object = self.object(process as usize)?;
-        self.scan(&mut *object)
+        scan(&mut *object, self.segment.workers())
     }
+}
 
-    fn scan(&self, object: &mut dyn Snapshot) -> Result<Vec<State>> {
-        let mut view = vec![Vec::new(); self.segment.workers()];
-        object.scan(&mut view)?;
-        view.into_iter().map(|encoded| Ok(State::decode(encoded)?)).collect()
-    }
+fn scan(object: &mut dyn Snapshot, workers: usize) -> Result<Vec<State>> {
+    let mut view = vec![Vec::new(); workers];
+    object.scan(&mut view)?;
+    view.into_iter().map(|encoded| Ok(State::decode(encoded)?)).collect()
 }

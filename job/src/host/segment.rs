@@ -20,7 +20,7 @@ use shm_registers::{
 };
 
 use super::directory::describe_holder;
-use super::setup::{ALIGN, Plan, has_single_scanner};
+use super::setup::{ALIGN, Plan};
 use super::{Directory, Record, Setup};
 use crate::{Error, ErrorKind, Result};
 
@@ -51,7 +51,7 @@ pub struct Progress {
 
 pub struct JobSegment {
     header: Mapped,
-    pub(super) plan: Plan,
+    pub(crate) plan: Plan,
     pub(super) memory: Mapped,
     pub(super) segment: Segment,
     setup: Setup,
@@ -256,11 +256,6 @@ impl JobSegment {
             return Err(Error::new(ErrorKind::Invalid, message));
         }
         Ok(number)
-    }
-
-    /// Whether workers may scan through their own handles.
-    pub(crate) fn workers_scan(&self) -> bool {
-        !matches!(&self.plan, Plan::Adapted(protocol, _) if has_single_scanner(protocol))
     }
 
     /// Maps the other workers' arenas read-only, so that a stray pointer cannot damage them.

@@ -33,7 +33,7 @@ pub struct Sizing {
     pub worker_bytes: u64,
 }
 
-pub(super) enum Plan {
+pub(crate) enum Plan {
     Stamped(Layout),
     Adapted(Protocol, Shape),
 }
@@ -80,6 +80,11 @@ impl Sizing {
         Ok(sizing)
     }
 
+    /// Refuses a job whose workers could not be on other hosts.
+    pub fn check_remote(&self) -> Result<()> {
+        Ok(self.protocol.parse::<Protocol>()?.check_remote()?)
+    }
+
     pub(super) fn plan(&self) -> Result<Plan> {
         let Self { workers, seats, worker_bytes, .. } = *self;
         if !(1..=MAX_WORKERS).contains(&workers) || !(1..=MAX_READERS + 1).contains(&seats) {
@@ -99,11 +104,16 @@ impl Sizing {
     }
 }
 
-pub(super) fn has_single_scanner(protocol: &Protocol) -> bool {
+fn has_single_scanner(protocol: &Protocol) -> bool {
     protocol.facts().scanners == catalogue::Role::Single
 }
 
 impl Plan {
+    /// Whether workers may scan through their own handles.
+    pub(crate) fn workers_scan(&self) -> bool {
+        !matches!(self, Self::Adapted(protocol, _) if has_single_scanner(protocol))
+    }
+
     pub(super) fn size(&self) -> Result<u64> {
         Ok(match self {
             Self::Stamped(layout) => layout.size(),

@@ -17,6 +17,8 @@ pub struct Status {
     /// Why checkpoints fail, or what else needs attention.
     pub error: Option<String>,
     pub max_restarts: Option<u32>,
+    /// Where other hosts join, with `--listen`.
+    pub listen: Option<String>,
     pub workers: Vec<WorkerStatus>,
 }
 
@@ -61,6 +63,8 @@ impl From<&store::Summary> for CheckpointStatus {
 #[serde(default)]
 pub struct WorkerStatus {
     pub rank: usize,
+    /// `local`, or a joined host's name and address. The pid is that host's.
+    pub host: Option<String>,
     pub pid: Option<u32>,
     pub state: WorkerState,
     /// Since the daemon started.
@@ -83,7 +87,7 @@ pub enum WorkerState {
     Failed,
     /// `ctl exec` runs it.
     Borrowed,
-    /// It is left for `ctl exec`.
+    /// It is left for `ctl exec`, or for a host that has yet to join.
     Waiting,
     #[default]
     Stopped,

@@ -4,15 +4,16 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 
 use super::Worker;
+use crate::home::Home;
+use crate::host::Directory;
 use crate::host::control::{self, Request};
-use crate::host::{Directory, JobSegment};
 use crate::{Error, Result};
 
 /// A [`Worker`] behind a lock. Its waits take no lock, so they delay no other thread's commit, and
 /// a forked child gets an error even if a thread held the lock at the fork.
 pub struct SharedWorker {
     rank: usize,
-    segment: Arc<JobSegment>,
+    home: Home,
     directory: Arc<Directory>,
     /// Held while waiting for `worker`, so that a thread that commits in a loop starves nobody.
     next_in_line: Mutex<()>,
@@ -23,7 +24,7 @@ impl From<Worker> for SharedWorker {
     fn from(worker: Worker) -> Self {
         Self {
             rank: worker.rank,
-            segment: worker.segment.clone(),
+            home: worker.home.clone(),
             directory: worker.directory.clone(),
             next_in_line: Mutex::new(()),
             worker: Mutex::new(worker),
@@ -47,14 +48,14 @@ impl SharedWorker {
             Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
             Err(TryLockError::WouldBlock) => return None,
         };
-        worker.lease.is_held().then_some(worker)
+        worker.lifeline.is_ours().then_some(worker)
     }
 
     /// As [`Worker::wait_for_change`], given each rank's [`State::commit`](crate::State::commit) in
     /// a cut, which may have been dropped since.
     pub fn wait_for_change(&self, since: &[u64], timeout: Option<Duration>) -> Result<bool> {
         self.check_process()?;
-        self.segment.wait_for_change(since.iter().copied(), self.rank, timeout)
+        self.home.wait_for_change(since.iter().copied(), self.rank, timeout)
     }
 
     /// As [`Worker::checkpoint`].
@@ -64,6 +65,6 @@ impl SharedWorker {
     }
 
     fn check_process(&self) -> Result<()> {
-        if self.segment.segment().leases().is_usable() { Ok(()) } else { Err(Error::forked()) }
+        if self.home.is_ours() { Ok(()) } else { Err(Error::forked()) }
     }
 }

@@ -3,8 +3,8 @@
 use std::ffi::c_int;
 use std::ops::Range;
 
-use super::sys::{FI_UINT8, FI_UINT64, Far};
 use super::overlap;
+use super::sys::{FI_UINT8, FI_UINT64, Far};
 use crate::WORD;
 
 /// With its headers, this much fits the provider's buffer.

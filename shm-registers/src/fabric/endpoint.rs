@@ -65,8 +65,15 @@ pub(super) enum Operation {
     /// Atomic writes, of elements of an `FI_UINT` type.
     Store(*const u8, c_int),
     Load(*mut u64),
-    Add { operand: *const u64, old: *mut u64 },
-    Swap { expected: *const u64, new: *const u64, old: *mut u64 },
+    Add {
+        operand: *const u64,
+        old: *mut u64,
+    },
+    Swap {
+        expected: *const u64,
+        new: *const u64,
+        old: *mut u64,
+    },
 }
 
 /// The library reported an error, and operations in flight may or may not have happened.
@@ -122,7 +129,17 @@ impl Endpoint {
             let got = (queue.common().control)(queue.raw(), FI_GETWAIT, (&raw mut wait).cast());
             library.check(action, got)?;
             let (registrations, peer) = (Vec::new(), 0);
-            Ok(Self { endpoint, registrations, addresses, queue, domain, fabric, offer, wait, peer })
+            Ok(Self {
+                endpoint,
+                registrations,
+                addresses,
+                queue,
+                domain,
+                fabric,
+                offer,
+                wait,
+                peer,
+            })
         }
     }
 
@@ -140,7 +157,8 @@ impl Endpoint {
         padded.iter_mut().zip(name).for_each(|(to, &byte)| *to = byte);
         let (insert, table) = (self.addresses.fields().ops.insert, self.addresses.raw());
         // SAFETY: it reads one address, and no format has a longer one.
-        let inserted = unsafe { insert(table, padded.as_ptr(), 1, &raw mut self.peer, 0, null_mut()) };
+        let inserted =
+            unsafe { insert(table, padded.as_ptr(), 1, &raw mut self.peer, 0, null_mut()) };
         let code = if inserted == 0 { -nix::libc::EADDRNOTAVAIL } else { inserted };
         self.offer.library.check("use the other host's address", code)
     }
@@ -172,7 +190,11 @@ impl Endpoint {
     ///
     /// # Safety
     /// Its pointers must cover as many elements, until it completes or the endpoint is dropped.
-    pub(super) unsafe fn post(&mut self, operation: Operation, far: &[Far]) -> Result<bool, Failed> {
+    pub(super) unsafe fn post(
+        &mut self,
+        operation: Operation,
+        far: &[Far],
+    ) -> Result<bool, Failed> {
         let count = far.iter().map(|piece| piece.count).sum();
         let local = |start: *const u8| Local { addr: start.cast_mut().cast(), count };
         let vectors = |ours: &Local| Vectors {
@@ -242,7 +264,8 @@ impl Endpoint {
             (trywait(self.fabric.raw(), &raw mut queue, 1) == 0, BorrowedFd::borrow_raw(self.wait))
         };
         let timeout = if may_sleep { longest } else { Duration::ZERO };
-        let mut watched = [wait, other.unwrap_or(wait)].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let mut watched =
+            [wait, other.unwrap_or(wait)].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let count = 1 + usize::from(other.is_some());
         if may_sleep || other.is_some() {
             let _ = poll(&mut watched[..count], timeout.try_into().unwrap_or(PollTimeout::MAX));

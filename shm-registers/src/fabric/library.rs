@@ -2,8 +2,12 @@
 
 use std::ffi::{CStr, CString, c_char, c_int};
 use std::net::IpAddr;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::ptr::{null, null_mut};
 use std::sync::OnceLock;
+
+use nix::libc;
 
 use super::sys::*;
 use super::{FabricError, Provider};
@@ -27,8 +31,14 @@ const SETTINGS: [(&str, &str); 6] = [
 
 static LIBRARY: OnceLock<Result<Library, FabricError>> = OnceLock::new();
 
-type GetInfo =
-    unsafe extern "C" fn(u32, *const c_char, *const c_char, u64, *const Info, *mut *mut Info) -> c_int;
+type GetInfo = unsafe extern "C" fn(
+    u32,
+    *const c_char,
+    *const c_char,
+    u64,
+    *const Info,
+    *mut *mut Info,
+) -> c_int;
 
 pub(super) struct Library {
     getinfo: GetInfo,
@@ -45,9 +55,18 @@ pub fn load() -> Result<(), FabricError> {
     Library::get().map(drop)
 }
 
-/// If so, this process may have descriptors that lack the close-on-exec flag.
-pub fn is_loaded() -> bool {
-    LIBRARY.get().is_some()
+/// libfabric's sockets lack the close-on-exec flag. So once it is loaded, a child inherits no
+/// descriptor above 2 (from Linux 5.11), unless a later `pre_exec` clears its flag.
+pub fn keep_sockets_from(child: &mut Command) {
+    let mark_all = || {
+        // SAFETY: this only sets a flag on descriptors.
+        unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC) };
+        Ok(())
+    };
+    if LIBRARY.get().is_some() {
+        // SAFETY: the closure makes one system call; it neither allocates nor takes a lock.
+        unsafe { child.pre_exec(mark_all) };
+    }
 }
 
 impl Library {
@@ -90,7 +109,11 @@ impl Library {
     }
 
     /// What the provider offers on the interface that has this address.
-    pub(super) fn offer(&'static self, provider: Provider, at: IpAddr) -> Result<Offer, FabricError> {
+    pub(super) fn offer(
+        &'static self,
+        provider: Provider,
+        at: IpAddr,
+    ) -> Result<Offer, FabricError> {
         // Without FI_MR_LOCAL among these, rxm registers our own buffers where a device needs that.
         let obeyed = FI_MR_VIRT_ADDR | FI_MR_ALLOCATED | FI_MR_PROV_KEY;
         let (name, mr_mode) = match provider {

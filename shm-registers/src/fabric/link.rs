@@ -126,7 +126,12 @@ impl Link {
     }
 
     /// Swaps `operand` in if the word is `expected` or, without that, adds it. Returns the old word.
-    pub(super) fn modify(&mut self, at: u64, expected: Option<u64>, operand: u64) -> Result<u64, Fault> {
+    pub(super) fn modify(
+        &mut self,
+        at: u64,
+        expected: Option<u64>,
+        operand: u64,
+    ) -> Result<u64, Fault> {
         let (far, mut old) = (Far { count: 1, ..self.locate(at, WORD as usize)? }, 0);
         let operation = match &expected {
             Some(expected) => Operation::Swap { expected, new: &operand, old: &mut old },

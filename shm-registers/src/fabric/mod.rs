@@ -21,7 +21,7 @@ mod target;
 use std::net::IpAddr;
 use std::ops::Range;
 
-pub use library::{is_loaded, load};
+pub use library::{keep_sockets_from, load};
 pub use remote::Remote;
 use serde::{Deserialize, Serialize};
 pub use target::Target;
@@ -30,7 +30,6 @@ use crate::Fault;
 
 /// The libfabric provider that carries the operations.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
 pub enum Provider {
     #[default]
     Tcp,
@@ -63,16 +62,28 @@ pub enum Call {
     Open(Range<u64>),
     Commit(Range<u64>),
     Release(Range<u64>),
-    Copy { from: Range<u64>, to: u64 },
-    Sleep { at: u64, expected: u64, micros: u64 },
-    Wake { at: u64 },
+    Copy {
+        from: Range<u64>,
+        to: u64,
+    },
+    Sleep {
+        at: u64,
+        expected: u64,
+        micros: u64,
+    },
+    Wake {
+        at: u64,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
     Done,
     /// The keys that no longer work, by where their regions lie, and a new one.
-    Keys { closed: Vec<Range<u64>>, opened: Option<Region> },
+    Keys {
+        closed: Vec<Range<u64>>,
+        opened: Option<Region>,
+    },
     Full,
     Refused,
 }

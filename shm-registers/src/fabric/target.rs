@@ -100,7 +100,11 @@ impl Target {
             }
             Call::Sleep { at, expected, micros } => {
                 self.length(&word(at))?;
-                self.memory.sleep(at, expected, LONGEST_SLEEP.min(Duration::from_micros(micros)))?;
+                self.memory.sleep(
+                    at,
+                    expected,
+                    LONGEST_SLEEP.min(Duration::from_micros(micros)),
+                )?;
             }
             Call::Wake { at } => self.length(&word(at)).and_then(|_| self.memory.wake(at))?,
         }

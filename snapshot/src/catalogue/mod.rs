@@ -8,6 +8,7 @@ mod standalone;
 use std::fmt;
 use std::str::FromStr;
 
+use shm_registers::fabric::Remote;
 use shm_registers::registers::{Port, Space};
 use shm_registers::{Host, Mapped, Memory};
 
@@ -97,6 +98,30 @@ impl Protocol {
         process: usize,
     ) -> Result<Box<dyn Snapshot + Send>> {
         Ok(Box::new(self.handle(memory, shape, process)?))
+    }
+
+    /// [`Protocol::join`] for a segment on another host.
+    #[doc(hidden)]
+    pub fn join_remote(
+        &self,
+        memory: Remote,
+        shape: Shape,
+        process: usize,
+    ) -> Result<Box<dyn Snapshot + Send>> {
+        self.check_remote()?;
+        Ok(Box::new(self.handle(memory, shape, process)?))
+    }
+
+    /// Refuses a protocol that cannot run across hosts.
+    #[doc(hidden)]
+    pub fn check_remote(&self) -> Result<()> {
+        if self.facts().model == Model::Synchronous {
+            return refuse(format!(
+                "{self} is synchronous, so one slow or lost host would stop all others: across \
+                 hosts, use stamped or another asynchronous protocol"
+            ));
+        }
+        Ok(())
     }
 
     /// What a transformation runs over.

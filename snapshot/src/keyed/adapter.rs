@@ -51,6 +51,11 @@ impl State {
         self.commit
     }
 
+    /// What [`State::decode`] was given.
+    pub fn encoded(&self) -> &[u8] {
+        &self.encoded
+    }
+
     pub fn versions(&self) -> &[Version] {
         &self.versions
     }

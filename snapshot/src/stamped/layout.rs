@@ -106,6 +106,13 @@ impl Layout {
         start..start + self.arena_bytes
     }
 
+    /// All that a worker's [`Writer`](super::Writer) touches: the clock and the seats, its own
+    /// head, and its arena.
+    pub fn used_by_writer(&self, worker: usize) -> [Range<u64>; 3] {
+        let head = self.head(worker).commit();
+        [CLOCK..self.heads_at, head..head + HEAD_BYTES, self.arena(worker)]
+    }
+
     /// A worker's latest commit number, outside any cut.
     pub fn latest_commit(&self, memory: &impl Memory, worker: usize) -> Result<u64> {
         self.check_worker(worker)?;

@@ -1,0 +1,223 @@
+//! A TCP connection between two holders of the token.
+//!
+//! ```text
+//! caller → greeting, nonce      daemon → greeting, nonce      caller → proof      daemon → proof
+//! ```
+//!
+//! The proofs, and two keys for each direction, are keyed BLAKE3 hashes of both nonces under the
+//! token. The daemon proves nothing to a caller that has not. After that, each frame is a length,
+//! the bytes encrypted with BLAKE3's output stream for the frame's number, and a MAC over number and
+//! bytes. So a frame cannot be read, changed, replayed or reordered, and the fabric's keys stay secret.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use blake3::{Hash, Hasher, OUT_LEN};
+
+use super::Token;
+
+/// Its last byte is the version of all that hosts say to each other.
+const GREETING: [u8; 12] = *b"checkpointd\x01";
+const HANDSHAKE: Duration = Duration::from_secs(10);
+pub(super) const FRAME_BYTES: usize = 64 << 10;
+
+pub struct Channel {
+    pub incoming: Incoming,
+    pub outgoing: Outgoing,
+}
+
+impl Channel {
+    /// An error of the kind `PermissionDenied` or `Unsupported` will not go away by itself.
+    pub fn dial(address: SocketAddr, token: &Token, patience: Duration) -> io::Result<Self> {
+        Self::shake_hands(TcpStream::connect_timeout(&address, patience)?, token, true)
+    }
+
+    pub fn accept(stream: TcpStream, token: &Token) -> io::Result<Self> {
+        Self::shake_hands(stream, token, false)
+    }
+
+    /// Reads and writes go on having a timeout, until [`Channel::set_patience`].
+    fn shake_hands(mut stream: TcpStream, token: &Token, calling: bool) -> io::Result<Self> {
+        let (deadline, mut ours) = (Instant::now() + HANDSHAKE, [0; 32]);
+        stream.set_nodelay(true)?;
+        stream.set_write_timeout(Some(HANDSHAKE))?;
+        getrandom::fill(&mut ours).map_err(|cause| io::Error::other(cause.to_string()))?;
+        stream.write_all(&[&GREETING[..], &ours].concat())?;
+        check_greeting(read_before(&stream, deadline)?)?;
+        let theirs: [u8; 32] = read_before(&stream, deadline)?;
+
+        let nonces = if calling { [ours, theirs] } else { [theirs, ours] };
+        let derive = |side: &str, purpose: &str| {
+            let mut hasher = Hasher::new_keyed(&token.key);
+            hasher.update(nonces.as_flattened()).update(side.as_bytes()).update(purpose.as_bytes());
+            hasher.finalize()
+        };
+        let (us, them) = if calling { ("caller", "daemon") } else { ("daemon", "caller") };
+        let proof = derive(us, "proof");
+        if calling {
+            stream.write_all(proof.as_bytes())?;
+        }
+        // Hashes compare in constant time.
+        let is_proven = Hash::from(read_before(&stream, deadline)?) == derive(them, "proof");
+        if !calling {
+            stream.write_all(if is_proven { proof.as_bytes() } else { &[0; OUT_LEN] })?;
+        }
+        if !is_proven {
+            let message = "its token differs from ours: copy the same --token-file to every host";
+            return Err(io::Error::new(ErrorKind::PermissionDenied, message));
+        }
+
+        let stream = Arc::new(stream);
+        let direction = |side| Direction {
+            stream: stream.clone(),
+            cipher: derive(side, "cipher").into(),
+            mac: derive(side, "mac").into(),
+            frames: 0,
+        };
+        let incoming = Incoming { direction: direction(them), frame: io::Cursor::default() };
+        Ok(Self { incoming, outgoing: Outgoing(direction(us)) })
+    }
+
+    pub fn stream(&self) -> &Arc<TcpStream> {
+        &self.outgoing.0.stream
+    }
+
+    pub fn set_patience(&self, patience: Option<Duration>) -> io::Result<()> {
+        self.stream().set_read_timeout(patience).and(self.stream().set_write_timeout(patience))
+    }
+}
+
+/// Wakes every thread that waits on a connection, with an error.
+pub fn hang_up(stream: &TcpStream) {
+    let _ = stream.shutdown(Shutdown::Both);
+}
+
+fn check_greeting(greeting: [u8; GREETING.len()]) -> io::Result<()> {
+    let ([name @ .., theirs], [expected @ .., ours]) = (greeting, GREETING);
+    let problem = match (name == expected, theirs == ours) {
+        (true, true) => return Ok(()),
+        (true, false) => {
+            format!("it speaks version {theirs}, and we {ours}: run the same release on every host")
+        }
+        (false, _) => "it is not checkpointd: check the address and the port".into(),
+    };
+    Err(io::Error::new(ErrorKind::Unsupported, problem))
+}
+
+/// A peer that sends a byte at a time gets no longer than any other.
+fn read_before<const N: usize>(mut stream: &TcpStream, deadline: Instant) -> io::Result<[u8; N]> {
+    let (mut bytes, mut filled) = ([0; N], 0);
+    while filled < N {
+        let left = deadline.checked_duration_since(Instant::now()).ok_or(ErrorKind::TimedOut)?;
+        stream.set_read_timeout(Some(left.max(Duration::from_millis(1))))?;
+        match stream.read(&mut bytes[filled..]) {
+            Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+            Ok(count) => filled += count,
+            Err(error)
+                if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    stream.set_read_timeout(Some(HANDSHAKE)).map(|()| bytes)
+}
+
+struct Direction {
+    stream: Arc<TcpStream>,
+    cipher: [u8; 32],
+    mac: [u8; 32],
+    frames: u64,
+}
+
+impl Direction {
+    /// Encrypts or decrypts the current frame.
+    fn apply_cipher(&self, bytes: &mut [u8]) {
+        let mut pad = vec![0; bytes.len()];
+        let mut hasher = Hasher::new_keyed(&self.cipher);
+        hasher.update(&self.frames.to_le_bytes()).finalize_xof().fill(&mut pad);
+        bytes.iter_mut().zip(pad).for_each(|(byte, pad)| *byte ^= pad);
+    }
+
+    fn mac_of(&self, encrypted: &[u8]) -> Hash {
+        Hasher::new_keyed(&self.mac).update(&self.frames.to_le_bytes()).update(encrypted).finalize()
+    }
+}
+
+/// A read with room for a whole frame leaves nothing buffered, so the socket can be polled.
+pub struct Incoming {
+    direction: Direction,
+    frame: io::Cursor<Vec<u8>>,
+}
+
+impl Incoming {
+    fn next_frame(&mut self) -> io::Result<Vec<u8>> {
+        let forged = || io::Error::new(ErrorKind::InvalidData, "a message was changed on its way");
+        let (mut stream, mut len) = (&*self.direction.stream, [0; 4]);
+        stream.read_exact(&mut len)?;
+        let len = u32::from_le_bytes(len) as usize;
+        if !(1..=FRAME_BYTES).contains(&len) {
+            return Err(forged());
+        }
+        let mut frame = vec![0; len + OUT_LEN];
+        stream.read_exact(&mut frame)?;
+        if self.direction.mac_of(&frame[..len]) != frame[len..] {
+            return Err(forged());
+        }
+        frame.truncate(len);
+        self.direction.apply_cipher(&mut frame);
+        self.direction.frames += 1;
+        Ok(frame)
+    }
+}
+
+impl Read for Incoming {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        if self.frame.position() == self.frame.get_ref().len() as u64 {
+            self.frame = io::Cursor::new(self.next_frame()?);
+        }
+        self.frame.read(into)
+    }
+}
+
+pub struct Outgoing(Direction);
+
+impl Write for Outgoing {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let len = bytes.len().min(FRAME_BYTES);
+        let mut frame = Vec::with_capacity(4 + len + OUT_LEN);
+        frame.extend_from_slice(&(len as u32).to_le_bytes());
+        frame.extend_from_slice(&bytes[..len]);
+        self.0.apply_cipher(&mut frame[4..]);
+        frame.extend_from_slice(self.0.mac_of(&frame[4..]).as_bytes());
+        self.0.frames += 1;
+        (&*self.0.stream).write_all(&frame).map(|()| len)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Read for Channel {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.incoming.read(into)
+    }
+}
+
+impl Write for Channel {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.outgoing.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl AsFd for Channel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.stream().as_fd()
+    }
+}

@@ -1,0 +1,60 @@
+//! The secret that the hosts of a job share.
+
+use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use tracing::warn;
+
+use crate::settings::decode;
+
+/// Whoever records a handshake can try guesses at leisure.
+const FEWEST_BYTES: usize = 16;
+const MOST_BYTES: u64 = 64 << 10;
+
+/// Only a key derived from the token is kept.
+#[derive(Clone)]
+pub struct Token {
+    pub(super) key: [u8; 32],
+    exposed_in: Option<PathBuf>,
+}
+
+impl Token {
+    /// Text counts the same however it was saved. Anything else counts byte for byte.
+    pub fn read(path: &Path) -> Result<Self> {
+        let (mut bytes, shown) = (Vec::new(), path.display());
+        let advice = "make one with `(umask 077; head -c 32 /dev/urandom | base64 > FILE)`, and copy \
+                      it to every host";
+        let metadata = File::open(path)
+            .and_then(|file| {
+                (&file).take(MOST_BYTES + 1).read_to_end(&mut bytes).and(file.metadata())
+            })
+            .with_context(|| format!("cannot read --token-file {shown} ({advice})"))?;
+        ensure!(bytes.len() as u64 <= MOST_BYTES, "{shown} is too large for a token: {advice}");
+        let token = decode(&bytes).map_or(bytes, |text| text.trim().into());
+        ensure!(
+            token.len() >= FEWEST_BYTES,
+            "the token in {shown} is shorter than {FEWEST_BYTES} characters: {advice}"
+        );
+        let exposed = metadata.is_file() && metadata.mode() & 0o004 != 0;
+        Ok(Self {
+            key: blake3::derive_key("checkpointd 2026-12-21 token of a job's hosts", &token),
+            exposed_in: exposed.then(|| path.into()),
+        })
+    }
+
+    pub fn warn_if_exposed(&self) {
+        if let Some(path) = &self.exposed_in {
+            warn!("every user can read the token in {}: chmod 600 it", path.display());
+        }
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Token")
+    }
+}
