@@ -10,6 +10,7 @@ mod bell;
 pub mod clock;
 #[doc(hidden)]
 pub mod fabric;
+mod copy;
 mod fork;
 mod lease;
 mod lifeline;

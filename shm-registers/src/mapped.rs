@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use nix::libc;
 
+use crate::copy::copy;
 use crate::segment::Backing;
 use crate::{Fault, Host, LINE, Memory, WORD};
 
@@ -147,7 +148,7 @@ impl Memory for Mapped {
     fn read(&self, at: u64, into: &mut [u8]) -> Result<(), Fault> {
         let from = self.range(at, into.len() as u64)?;
         // SAFETY: the range is mapped, and a `&mut` cannot overlap what someone else may read.
-        unsafe { ptr::copy_nonoverlapping(from, into.as_mut_ptr(), into.len()) };
+        unsafe { copy(from, into.as_mut_ptr(), into.len()) };
         Ok(())
     }
 
@@ -155,14 +156,14 @@ impl Memory for Mapped {
     fn write(&self, at: u64, bytes: &[u8]) -> Result<(), Fault> {
         let to = self.range(at, bytes.len() as u64)?;
         // SAFETY: the range is mapped, and whoever lent `bytes` promised that it is not written.
-        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), to, bytes.len()) };
+        unsafe { copy(bytes.as_ptr(), to, bytes.len()) };
         Ok(())
     }
 
     fn copy(&self, from: u64, to: u64, len: u64) -> Result<(), Fault> {
         let (from, to) = (self.range(from, len)?, self.range(to, len)?);
         // SAFETY: both ranges are mapped, and `copy` allows the overlap that damage could cause.
-        unsafe { ptr::copy(from, to, len as usize) };
+        unsafe { copy(from, to, len as usize) };
         Ok(())
     }
 }

@@ -1,0 +1,75 @@
+//! Copying bytes at the speed of `memcpy`, without its worst case.
+
+use std::ptr;
+
+const PAGE: usize = 4096;
+/// Below the length at which the C library turns to `rep movsb`.
+const PIECE: usize = 1024;
+
+/// # Safety
+/// As for [`ptr::copy`].
+#[inline(always)]
+pub(crate) unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
+    // SAFETY: the caller's.
+    unsafe {
+        match len {
+            // Two fixed moves that may overlap are cheaper than the call.
+            8..=16 => ends::<8>(from, to, len),
+            17..=32 => ends::<16>(from, to, len),
+            33..=64 => ends::<32>(from, to, len),
+            ..=PIECE => ptr::copy(from, to, len),
+            _ => long(from, to, len),
+        }
+    }
+}
+
+/// # Safety
+/// As for [`ptr::copy`], with `len` from `N` to `2 * N`.
+#[inline(always)]
+unsafe fn ends<const N: usize>(from: *const u8, to: *mut u8, len: usize) {
+    // SAFETY: both ends lie inside the ranges, and are read before either is written.
+    unsafe {
+        let (first, last) =
+            (from.cast::<[u8; N]>().read(), from.add(len - N).cast::<[u8; N]>().read());
+        to.cast::<[u8; N]>().write(first);
+        to.add(len - N).cast::<[u8; N]>().write(last);
+    }
+}
+
+/// On AMD Zen 3, `rep movsb` is twenty times slower when the destination's place in its page is just
+/// after the source's. That is common: large blocks from `malloc` start 16 bytes into a page.
+///
+/// # Safety
+/// As for [`ptr::copy`].
+#[inline]
+unsafe fn long(from: *const u8, to: *mut u8, len: usize) {
+    let ahead = to.addr().wrapping_sub(from.addr());
+    let stalls = cfg!(target_arch = "x86_64") && (1..64).contains(&(ahead % PAGE)) && ahead >= len;
+    let piece = if stalls { PIECE } else { len };
+    let mut done = 0;
+    while done < len {
+        // SAFETY: each piece lies inside both ranges, and none overwrites a later one's source.
+        unsafe { ptr::copy(from.add(done), to.add(done), piece.min(len - done)) };
+        done += piece;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn agrees_with_copy_within_at_every_kind_of_length_and_distance() {
+        let before: Vec<u8> = (0..20_000u32).map(|at| (at % 251) as u8).collect();
+        for len in (0..70).chain([1023, 1024, 1025, 4096, 5000]) {
+            for (from, to) in
+                [(0, 8192), (0, 8208), (48, 8256), (8192, 16), (0, 16), (0, 4112), (16, 0)]
+            {
+                let (mut expected, mut actual) = (before.clone(), before.clone());
+                expected.copy_within(from..from + len, to);
+                let base = actual.as_mut_ptr();
+                // SAFETY: both ranges are inside the vector.
+                unsafe { super::copy(base.add(from), base.add(to), len) };
+                assert!(actual == expected, "{len} bytes from {from} to {to}");
+            }
+        }
+    }
+}
