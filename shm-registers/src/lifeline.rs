@@ -3,11 +3,12 @@
 //! The parent-death signal reaches only direct children. Signal-driven I/O reaches anyone, needs no
 //! thread, and works on a stopped process: we ask for SIGKILL when a silent pipe or socket closes.
 
-use std::io;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::io::{self, PipeWriter, Write};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
 use nix::libc;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::fork::Generation;
 
@@ -18,6 +19,8 @@ const F_SETSIG: libc::c_int = 10;
 pub struct Lifeline {
     end: OwnedFd,
     tied_in: Generation,
+    /// Writing to this ends the watcher, if there is one.
+    dismiss: Option<PipeWriter>,
 }
 
 impl Lifeline {
@@ -25,7 +28,8 @@ impl Lifeline {
     /// already kills nobody: check the peer after this call.
     pub fn tie(end: OwnedFd) -> io::Result<Self> {
         arm(end.as_raw_fd(), std::process::id() as i32)?;
-        Ok(Self { end, tied_in: Generation::current() })
+        let dismiss = (std::process::id() == 1).then(|| watch(end.try_clone()?)).transpose()?;
+        Ok(Self { end, tied_in: Generation::current(), dismiss })
     }
 
     /// False in a forked child, which is not tied.
@@ -47,8 +51,24 @@ impl Drop for Lifeline {
         // Closing is not enough, since a forked child may hold the same open file.
         if self.is_ours() {
             let _ = control(self.end.as_raw_fd(), libc::F_SETFL, 0);
+            let _ = self.dismiss.as_mut().map(|dismiss| dismiss.write(&[0]));
         }
     }
+}
+
+/// The first process of a pid namespace is immune to this SIGKILL, so a thread stands in for it.
+fn watch(end: OwnedFd) -> io::Result<PipeWriter> {
+    let (dismissed, dismiss) = io::pipe()?;
+    std::thread::Builder::new().spawn(move || {
+        let mut ends =
+            [dismissed.as_fd(), end.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        while poll(&mut ends, PollTimeout::NONE).is_err() {}
+        if ends[0].any() == Some(false) {
+            // SAFETY: it ends the process at once, as the signal would have.
+            unsafe { libc::_exit(128 + libc::SIGKILL) };
+        }
+    })?;
+    Ok(dismiss)
 }
 
 fn arm(end: RawFd, victim: i32) -> io::Result<()> {
