@@ -128,12 +128,15 @@ impl Arena {
         !self.held.is_empty()
     }
 
-    /// Takes back what only departed readers needed.
-    pub(super) fn collect(&mut self, pins: &[u64]) {
+    /// Takes back what only departed readers needed. Returns whether there was any.
+    pub(super) fn collect(&mut self, pins: &[u64]) -> bool {
+        let mut collected = false;
         while let Some(&gone) = self.held.keys().find(|pin| !pins.contains(pin)) {
             for buffer in self.held.remove(&gone).into_iter().flatten() {
                 self.discard(buffer, pins);
             }
+            collected = true;
         }
+        collected
     }
 }

@@ -76,7 +76,7 @@ impl Layout {
 
     /// Prepares zeroed memory, committing the pages that it needs at first.
     pub fn init(&self, memory: &(impl Memory + Host)) -> Result<()> {
-        memory.commit_pages(0, self.arenas_at)?;
+        memory.commit_pages(0, self.heads_at + self.workers as u64 * HEAD_BYTES)?;
         memory.store(CLOCK_GUARD, GUARD, Relaxed)?;
         for worker in 0..self.workers {
             memory.commit_pages(self.arena(worker).start, Self::preamble(self.seats))?;

@@ -15,7 +15,7 @@
 //! that pin is there, or the writer has not got that far, and the commit is `c` itself.
 //!
 //! **Steps.** A commit takes 4, and after a cut at most 6 more for each occupied seat and one for
-//! every 64 seats. A cut takes at most 9, and 7 for each worker. Nothing here loops on a condition.
+//! every 64 seats. A cut takes at most 8, and 7 for each worker. Nothing here loops on a condition.
 //!
 //! **A kill** leaves an unset stamp, which the next scanner or successor settles; an unfinished
 //! forward, which the successor repeats; or an occupied seat, which pins one version of each key

@@ -246,7 +246,7 @@ impl<M: Memory + Host> Writer<M> {
     fn forward(&mut self) -> Result<()> {
         let head = (self.head, self.stamp);
         order::forward(&self.memory, &self.layout, self.worker, head, &mut self.pins)?;
-        self.arena.collect(&self.pins);
+        self.untidy |= self.arena.collect(&self.pins);
         Ok(())
     }
 
@@ -331,7 +331,6 @@ impl<M: Memory + Host> Keyed for Writer<M> {
         (self.head, self.stamp) = (commit, stamp);
         let collect = self.arena.waits_for_readers() && commit.is_multiple_of(COLLECT_EVERY);
         if cut_since_last || collect || self.untidy {
-            self.untidy |= self.arena.waits_for_readers();
             self.forward()?;
             if self.untidy {
                 self.tidy()?;

@@ -1,0 +1,127 @@
+//! What commits cost in steps and in pages, one process at a time.
+
+use shm_registers::Fault;
+use snapshot::keyed::{Keyed, Tag};
+use snapshot::stamped::{Cut, Layout, Writer};
+use verify::sim::Sim;
+
+use crate::probe::Probe;
+use crate::script::{self, Model};
+
+const VALUE: usize = 64 << 10;
+
+fn world() -> (Sim, Layout, Writer<Probe>) {
+    let layout = Layout::new(1, 70, 8 << 20, 128).unwrap();
+    let sim = Sim::uncommitted(layout.size());
+    layout.init(&sim.memory()).unwrap();
+    let writer = Writer::join(Probe::plain(sim.memory()), layout, 0).unwrap();
+    (sim, layout, writer)
+}
+
+fn put(writer: &mut Writer<Probe>, name: &str, fill: u8) {
+    writer.put(name.as_bytes(), Tag::default(), &[fill; VALUE]).unwrap();
+    writer.commit().unwrap();
+}
+
+/// Committed memory, in values.
+fn versions(sim: &Sim) -> u64 {
+    sim.committed_bytes() / VALUE as u64
+}
+
+#[test]
+fn a_steady_commit_takes_eight_steps_and_asks_nothing_of_the_host() {
+    let (sim, layout, mut writer) = world();
+    let probe = writer.memory().clone();
+    let _held = Cut::take(sim.memory(), layout, 69).unwrap();
+    (0..3).for_each(|fill| put(&mut writer, "key", fill));
+    let host_calls = probe.gauges.host_calls.get();
+    (0..200).for_each(|fill| probe.within(8, || put(&mut writer, "key", fill)));
+    assert_eq!(probe.gauges.host_calls.get(), host_calls);
+}
+
+#[test]
+fn each_held_cut_keeps_one_version_and_the_extra_ones_go_afterwards() {
+    let (sim, layout, mut writer) = world();
+    let mut cuts = Vec::new();
+    for seat in 58..70 {
+        (0..5).for_each(|_| put(&mut writer, "key", seat as u8));
+        assert_eq!(versions(&sim), 2 + cuts.len() as u64);
+        cuts.push((seat as u8, Cut::take(sim.memory(), layout, seat).unwrap()));
+    }
+    for (fill, cut) in cuts {
+        assert!(cut.read(&cut.versions(0).unwrap()[0]).unwrap() == [fill; VALUE]);
+    }
+    (0..5).for_each(|fill| put(&mut writer, "key", fill));
+    assert!(versions(&sim) <= 3, "{} versions", versions(&sim));
+}
+
+#[test]
+fn deleted_and_shrunken_values_give_their_pages_back_once_readers_let_go() {
+    let (sim, layout, mut writer) = world();
+    let names: Vec<_> = (0..20).map(|number| format!("key {number}")).collect();
+    names.iter().chain(&names).for_each(|name| put(&mut writer, name, 1));
+    let cut = Cut::take(sim.memory(), layout, 0).unwrap();
+    names[..10].iter().for_each(|name| writer.delete(name.as_bytes()));
+    names[10..]
+        .iter()
+        .for_each(|name| writer.put(name.as_bytes(), Tag::default(), b"small").unwrap());
+    writer.commit().unwrap();
+    assert_eq!(versions(&sim), 20);
+    assert!(
+        cut.versions(0).unwrap().iter().all(|version| cut.read(version).unwrap() == [1; VALUE])
+    );
+    drop(cut);
+    (0..64).for_each(|_| _ = writer.commit().unwrap());
+    assert_eq!(versions(&sim), 0);
+}
+
+#[test]
+fn when_memory_is_full_a_delete_works_and_makes_room() {
+    let (mut sim, _, mut writer) = world();
+    put(&mut writer, "old", 1);
+    sim.fail_page_requests(0, 2);
+    assert_eq!(writer.put(b"new", Tag::default(), &[2; VALUE]), Err(Fault::Full.into()));
+    sim.fail_page_requests(0, u64::MAX);
+    writer.delete(b"old");
+    assert_eq!(writer.commit(), Ok(2));
+    put(&mut writer, "new", 2);
+    assert_eq!(writer.names(), [b"new"]);
+}
+
+#[test]
+fn a_steady_patch_copies_only_what_the_reused_buffer_missed() {
+    let (sim, _, mut writer) = world();
+    let (mut expected, probe) = (vec![0; VALUE], writer.memory().clone());
+    put(&mut writer, "key", 0);
+    for round in 1..50 {
+        let offset = round * 1031;
+        expected[offset..][..10].fill(round as u8);
+        let copied = probe.gauges.bytes_written.get();
+        writer.patch(b"key", offset as u64, &expected[offset..][..10]).unwrap();
+        writer.commit().unwrap();
+        assert!(round == 1 || probe.gauges.bytes_written.get() - copied <= 2048 + 10);
+        assert!(writer.read(&writer.find(b"key").unwrap().unwrap()).unwrap() == expected);
+    }
+    assert_eq!(versions(&sim), 2);
+}
+
+#[test]
+fn memory_stays_flat_over_long_runs_with_restarts_and_readers() {
+    let ((sim, layout, mut writer), mut rng) = (world(), fastrand::Rng::with_seed(1));
+    let (mut model, mut held, mut most) = (Model::new(), None, 0);
+    for _ in 0..20_000 {
+        script::change(&mut rng, &mut writer, &mut model).unwrap();
+        writer.commit().unwrap();
+        if rng.u8(..20) == 0 {
+            writer = Writer::join(Probe::plain(sim.memory()), layout, 0).unwrap();
+        }
+        if rng.u8(..7) == 0 {
+            if let Some((cut, then)) = held.take() {
+                assert_eq!(script::state_in(&cut, 0, &mut rng).unwrap(), then);
+            }
+            held = Some((Cut::take(sim.memory(), layout, 3).unwrap(), model.clone()));
+            most = most.max(sim.committed_bytes());
+        }
+    }
+    assert!(most < 64 << 10, "{most} bytes for three keys of at most 3000");
+}

@@ -1,0 +1,291 @@
+//! One simulated run: two writers and two readers, some trouble, and the verdict on what they saw.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use fastrand::Rng;
+use shm_registers::Fault;
+use snapshot::keyed::Keyed;
+use snapshot::stamped::{Cut, Layout, Writer};
+use snapshot::{Error, Result};
+use verify::history::{Call, Operation};
+use verify::sim::{Pid, RandomSchedule, Sim};
+
+use crate::probe::{Flaw, Gauges, Probe};
+use crate::script::{self, Model};
+
+const WORKERS: usize = 2;
+const SEATS: usize = 2;
+pub const PROCESSES: usize = WORKERS + SEATS;
+const COMMITS: usize = 10;
+const CUTS: usize = 4;
+
+// The bounds that `stamped` states.
+const CUT: u64 = 8 + 7 * WORKERS as u64;
+const FORWARD: u64 = 1 + 6 * SEATS as u64;
+const PUBLISH: u64 = 4;
+/// Finding a buffer, which may look at the seats twice; labelling it; catching up three chunks.
+const CHANGE: u64 = 2 * FORWARD + 4 + 6 + 8;
+/// Three keys, each with a version for every seat and two more, and as many that are being replaced.
+const SLOTS: u64 = 2 * 3 * (SEATS as u64 + 2);
+const RECOVERY: u64 = 7 + FORWARD + 12 * SLOTS;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Trouble {
+    None,
+    RandomKills,
+    /// With `again`, the successor is killed too, after that many steps.
+    Kill {
+        process: usize,
+        step: u64,
+        again: Option<u64>,
+    },
+    /// Until all the others have finished.
+    Freeze {
+        process: usize,
+        step: u64,
+    },
+    NoPages {
+        request: u64,
+        count: u64,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Trial {
+    pub seed: u64,
+    pub trouble: Trouble,
+    pub flaw: Option<Flaw>,
+}
+
+#[derive(Default)]
+pub struct Counts {
+    pub steps: [u64; PROCESSES],
+    pub kills: u64,
+    pub page_requests: u64,
+    pub failed_commits: u64,
+    /// The steps of worker 0's latest recovery.
+    pub last_recovery: u64,
+}
+
+/// What the processes did and saw. A worker's `states[c]` is what its commit `c` wrote.
+#[derive(Default)]
+struct Log {
+    states: [Vec<Model>; WORKERS],
+    commits: [Vec<Operation>; WORKERS],
+    scans: Vec<Operation>,
+    /// Worker, commit, and its state as a reader or a successor found it.
+    sightings: Vec<(usize, u64, Model)>,
+    begun: [usize; PROCESSES],
+    failure: Option<String>,
+    counts: Counts,
+}
+
+/// Unique for each worker's commit, and 0 for its initial state.
+fn value_of(worker: usize, commit: u64) -> u64 {
+    if commit == 0 { 0 } else { commit * WORKERS as u64 + worker as u64 }
+}
+
+struct Life {
+    process: usize,
+    layout: Layout,
+    probe: Probe,
+    rng: Rng,
+    log: Rc<RefCell<Log>>,
+}
+
+impl Life {
+    fn has_work(&self, operations: usize) -> bool {
+        let begun = &mut self.log.borrow_mut().begun[self.process];
+        *begun += 1;
+        *begun <= operations
+    }
+
+    fn recover(&self) -> Result<Writer<Probe>> {
+        let (worker, probe) = (self.process, &self.probe);
+        probe.gauges.recovering.set(true);
+        let writer = probe.within(RECOVERY, || Writer::join(probe.clone(), self.layout, worker))?;
+        probe.gauges.recovering.set(false);
+        let (head, mut log) = (writer.head() as usize, self.log.borrow_mut());
+        if worker == 0 {
+            log.counts.last_recovery = probe.memory.steps();
+        }
+        // A killed commit has now taken effect, or never will.
+        let killed = log.commits[worker].last().is_some_and(|last| last.end.is_none());
+        match log.commits[worker].len().checked_sub(head) {
+            Some(0) if killed => log.commits[worker][head - 1].end = Some(probe.memory.now()),
+            Some(0) => {}
+            Some(1) if killed => drop((log.commits[worker].pop(), log.states[worker].pop())),
+            _ => return Err(Error::Damaged("a successor has lost a commit, or gained one")),
+        }
+        Ok(writer)
+    }
+
+    fn write(&mut self) -> Result<()> {
+        let (worker, probe, mut writer) = (self.process, self.probe.clone(), self.recover()?);
+        let mut just_joined = true;
+        loop {
+            let mut model =
+                self.log.borrow().states[worker].last().expect("the initial one").clone();
+            if std::mem::take(&mut just_joined) || self.rng.u8(..4) == 0 {
+                let own = script::own_state(&writer)?;
+                self.log.borrow_mut().sightings.push((worker, writer.head(), own));
+            }
+            if !self.has_work(COMMITS) {
+                return Ok(());
+            }
+            let changes = self.rng.u64(1..=3);
+            let stage =
+                |_| probe.within(CHANGE, || script::change(&mut self.rng, &mut writer, &mut model));
+            match (0..changes).try_for_each(stage) {
+                Err(Error::Memory(Fault::Full)) => self.log.borrow_mut().counts.failed_commits += 1,
+                Err(other) => return Err(other),
+                Ok(()) if self.rng.u8(..10) == 0 => writer.abort(),
+                Ok(()) => {
+                    let call = Call::Update {
+                        component: worker,
+                        value: value_of(worker, writer.head() + 1),
+                    };
+                    let start = probe.memory.now();
+                    let mut log = self.log.borrow_mut();
+                    log.states[worker].push(model);
+                    log.commits[worker].push(Operation {
+                        process: worker,
+                        call,
+                        start,
+                        end: None,
+                        recovered: None,
+                    });
+                    drop(log);
+                    probe.within(2 * changes + PUBLISH + FORWARD, || writer.commit())?;
+                    self.log.borrow_mut().commits[worker].last_mut().expect("pushed").end =
+                        Some(probe.memory.now());
+                }
+            }
+        }
+    }
+
+    fn read(&mut self) -> Result<()> {
+        let (process, probe) = (self.process, &self.probe);
+        while self.has_work(CUTS) {
+            probe.memory.pause()?;
+            let start = probe.memory.now();
+            let cut =
+                probe.within(CUT, || Cut::take(probe.clone(), self.layout, process - WORKERS))?;
+            let view = cut
+                .commits()
+                .iter()
+                .enumerate()
+                .map(|(worker, &commit)| value_of(worker, commit))
+                .collect();
+            let scan = Operation {
+                process,
+                call: Call::Scan { view },
+                start,
+                end: Some(probe.memory.now()),
+                recovered: None,
+            };
+            self.log.borrow_mut().scans.push(scan);
+            let worker = self.rng.usize(..WORKERS);
+            let state = script::state_in(&cut, worker, &mut self.rng)?;
+            self.log.borrow_mut().sightings.push((worker, cut.commits()[worker], state));
+        }
+        Ok(())
+    }
+}
+
+impl Trial {
+    pub fn new(seed: u64, trouble: Trouble) -> Self {
+        Self { seed, trouble, flaw: None }
+    }
+
+    pub fn run(self) -> Result<Counts, String> {
+        let layout = Layout::new(WORKERS, SEATS, 96 << 10, 128).unwrap();
+        let mut sim = Sim::uncommitted(layout.size());
+        layout.init(&sim.memory()).unwrap();
+        if let Trouble::NoPages { request, count } = self.trouble {
+            sim.fail_page_requests(request, count);
+        }
+        let log = Rc::new(RefCell::new(Log {
+            states: [(); WORKERS].map(|()| vec![Model::new()]),
+            ..Log::default()
+        }));
+        let mut seeds = Rng::with_seed(self.seed);
+        self.schedule(&mut sim, &log, |sim, process| {
+            let (log, rng, start) = (log.clone(), seeds.fork(), layout.arena(process).start + 64);
+            let pins = (process < WORKERS).then_some(start..start + 16 * SEATS as u64);
+            sim.spawn(move |memory| {
+                let probe =
+                    Probe { memory, flaw: self.flaw, pins, gauges: Rc::<Gauges>::default() };
+                let mut life = Life { process, layout, probe, rng, log };
+                let ended = if process < WORKERS { life.write() } else { life.read() };
+                let mut log = life.log.borrow_mut();
+                log.counts.page_requests += life.probe.gauges.page_requests.get();
+                if let Some(error) = ended.err().filter(|error| *error != Fault::CutOff.into()) {
+                    log.failure.get_or_insert(format!("process {process}: {error}"));
+                }
+            })
+        });
+
+        let mut log = log.take();
+        log.failure.take().map_or(Ok(()), Err)?;
+        let last = Cut::take(sim.memory(), layout, 0).map_err(|error| error.to_string())?;
+        for worker in 0..WORKERS {
+            let state =
+                script::state_in(&last, worker, &mut seeds).map_err(|error| error.to_string())?;
+            log.sightings.push((worker, log.commits[worker].len() as u64, state));
+        }
+        if let Some((worker, commit, _)) = log.sightings.iter().find(|(worker, commit, state)| {
+            log.states[*worker].get(*commit as usize) != Some(state)
+        }) {
+            return Err(format!(
+                "someone saw commit {commit} of worker {worker} with other values than it wrote"
+            ));
+        }
+        verify::check::check(&[log.commits.concat(), log.scans].concat())
+            .map_err(|violation| violation.to_string())?;
+        Ok(log.counts)
+    }
+
+    fn schedule(
+        self,
+        sim: &mut Sim,
+        log: &RefCell<Log>,
+        mut spawn: impl FnMut(&mut Sim, usize) -> Pid,
+    ) {
+        let (mut schedule, mut trouble) = (RandomSchedule::new(self.seed), self.trouble);
+        let mut pids: Vec<_> = (0..PROCESSES).map(|process| spawn(sim, process)).collect();
+        while pids.iter().any(|&pid| sim.is_running(pid)) {
+            let (turn, steps) = schedule.next_turn(PROCESSES);
+            for _ in 0..steps {
+                let (pid, here) =
+                    (pids[turn], |process, step| process == turn && step == sim.steps(pids[turn]));
+                let others_run = || pids.iter().any(|&other| other != pid && sim.is_running(other));
+                let kill = match trouble {
+                    _ if !sim.is_running(pid) => break,
+                    Trouble::Freeze { process, step } if here(process, step) && others_run() => {
+                        break;
+                    }
+                    Trouble::Kill { process, step, again } if here(process, step) => {
+                        trouble = again.map_or(Trouble::None, |step| Trouble::Kill {
+                            process,
+                            step,
+                            again: None,
+                        });
+                        true
+                    }
+                    Trouble::RandomKills => log.borrow().counts.kills < 8 && schedule.once_in(150),
+                    _ => false,
+                };
+                if kill {
+                    sim.kill(pid);
+                    pids[turn] = spawn(sim, turn);
+                    log.borrow_mut().counts.kills += 1;
+                } else {
+                    sim.step(pid);
+                    log.borrow_mut().counts.steps[turn] += 1;
+                }
+            }
+        }
+    }
+}
