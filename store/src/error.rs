@@ -22,7 +22,7 @@ pub enum Error {
     },
     /// A file is intact, but was written by a later release.
     #[error(
-        "{} has format {found}, and this release reads formats up to {supported}; use a newer checkpointd",
+        "{} has format {found}, and this release reads format {supported}; use a newer checkpointd",
         path.display()
     )]
     #[non_exhaustive]

@@ -101,11 +101,9 @@ impl Saver {
             return Err(self.note_damage(error.into()));
         }
         let state = |worker: &WorkerInfo| (worker.commit, worker.finished);
+        let unchanged = before.iter().map(state).eq(workers.iter().map(state));
         let label = match unsaved {
-            Unsaved::OnlyIfAny
-                if before.iter().map(state).eq(workers.iter().map(state))
-                    && self.newest_is_there() =>
-            {
+            Unsaved::OnlyIfAny if unchanged && self.newest_is_whole() => {
                 return Ok(self.newest.as_ref().expect("it has workers"));
             }
             Unsaved::OnlyIfAny => None,
@@ -146,11 +144,8 @@ impl Saver {
         self.newest = None;
     }
 
-    fn newest_is_there(&self) -> bool {
-        let on_disk = |newest: &Summary| {
-            self.directory.archive().is_ok_and(|all| all.summary(newest.id).is_ok())
-        };
-        self.newest.as_ref().is_some_and(on_disk)
+    fn newest_is_whole(&mut self) -> bool {
+        self.newest.as_ref().is_some_and(|newest| self.store.is_whole(newest.id).unwrap_or(false))
     }
 
     fn note_damage(&mut self, error: Error) -> Error {

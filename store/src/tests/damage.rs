@@ -69,9 +69,9 @@ fn a_newer_format_is_refused_and_left_alone() {
         for error in errors.map(Option::unwrap) {
             assert!(matches!(error, Error::Format { found: 2, supported: 1, .. }), "{error}");
             assert!(
-                error.to_string().contains(&format!(
-                    "{name} has format 2, and this release reads formats up to 1"
-                ))
+                error
+                    .to_string()
+                    .contains(&format!("{name} has format 2, and this release reads format 1"))
             );
         }
         assert_eq!(disk.sizes(), before);

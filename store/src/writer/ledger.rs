@@ -116,6 +116,14 @@ impl Ledger {
         );
     }
 
+    pub fn is_whole(&mut self, catalog: &Catalog, id: u64) -> Result<bool> {
+        let Some(record) = self.records.get_mut(&id) else { return Ok(false) };
+        if record.health == Health::Plausible {
+            record.health = prove(catalog, id)?;
+        }
+        Ok(record.health == Health::Proven)
+    }
+
     /// The checkpoints to remove, oldest first: those without a label that are older than `keep`
     /// whole ones. The newest whole one must be proven, and if `wary`, so must all that count.
     pub fn surplus(&mut self, catalog: &Catalog, keep: usize, mut wary: bool) -> Result<Vec<u64>> {

@@ -195,6 +195,15 @@ impl Store {
         outcome
     }
 
+    /// Whether a checkpoint is there and sound. Only files that this store has neither written nor
+    /// verified, or that have changed since, are read.
+    pub fn is_whole(&mut self, id: u64) -> Result<bool> {
+        let mut ledger = self.take_ledger()?;
+        let whole = ledger.is_whole(&self.catalog, id)?;
+        self.ledger = Some(ledger);
+        Ok(whole)
+    }
+
     /// Call this when someone has found damage. Stored chunks are then read again before a new
     /// checkpoint builds on them, and before an old one counts towards `keep`.
     pub fn distrust(&mut self) {
