@@ -124,8 +124,8 @@ impl Sink {
             tail.record(&piece[..count]);
             pending.extend_from_slice(&piece[..count]);
             let unfinished_too = !open || pending.len() >= LONGEST_LINE;
-            let ready =
-                end_of_lines(&pending).unwrap_or(if unfinished_too { pending.len() } else { 0 });
+            let finished = end_of_lines(&piece[..count]).map(|end| pending.len() - count + end);
+            let ready = finished.unwrap_or(if unfinished_too { pending.len() } else { 0 });
             let mut lines = Vec::new();
             for line in pending[..ready].split_inclusive(|&byte| byte == b'\n') {
                 lines.extend_from_slice(prefix.as_bytes());

@@ -10,6 +10,7 @@ use crate::{Error, ErrorKind, Result, ToValue, Type};
 /// The first change that fails is reported by `commit`, and nothing is then committed. Dropping
 /// this abandons the changes.
 #[must_use = "nothing changes until `commit` is called"]
+// It has no destructor, so that the worker is free again after its last use. `begin` clears up.
 pub struct Commit<'w> {
     worker: &'w mut Worker,
     failure: Option<Error>,
@@ -107,13 +108,6 @@ impl<'w> Commit<'w> {
             };
         }
         self
-    }
-}
-
-impl Drop for Commit<'_> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        self.worker.abandon();
     }
 }
 

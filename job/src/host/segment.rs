@@ -121,6 +121,16 @@ impl JobSegment {
         {
             match Self::open(&read.place()) {
                 Ok(found) if found.is_of(directory, &read)? => return Ok(Some(found)),
+                // Once our segment is gone, anyone can put a file under its name.
+                Err(_)
+                    if read
+                        .place()
+                        .path()
+                        .symlink_metadata()
+                        .is_ok_and(|file| !directory.trusts(file.uid())) =>
+                {
+                    break;
+                }
                 Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
                 // A daemon may have begun a new run since we read the record.
                 _ => record = directory.record()?.filter(|again| *again != read),
