@@ -79,6 +79,30 @@ impl<'a> Daemon<'a> {
         });
     }
 
+    /// Waits for a rank's commit number to grow, and returns it.
+    #[track_caller]
+    pub fn next_commit(&self, rank: usize) -> u64 {
+        let commit = || self.status().workers[rank].commit;
+        let before = commit();
+        wait_for("the worker commits", || Some(commit()).filter(|&now| now > before))
+    }
+
+    /// Waits for a checkpoint that is newer than the newest now, and returns its id.
+    #[track_caller]
+    pub fn next_checkpoint(&self) -> u64 {
+        let newest = || self.status().checkpoint.map(|newest| newest.id);
+        let before = newest();
+        wait_for("there is a new checkpoint", || newest().filter(|&now| Some(now) > before))
+    }
+
+    /// Its anonymous memory in KiB, and its open descriptors.
+    pub fn resources(&self) -> (u64, usize) {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+        let descriptors = std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().count();
+        (line.trim_end_matches("kB").trim().parse().unwrap(), descriptors)
+    }
+
     pub fn has_ended(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }

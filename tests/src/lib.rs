@@ -1,6 +1,7 @@
 //! What the tests share: a sandbox with a job's directory, and handles on the real binaries.
 
 mod daemon;
+mod mounts;
 mod sandbox;
 
 use std::path::{Path, PathBuf};
@@ -9,6 +10,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use daemon::Daemon;
+pub use mounts::Tmpfs;
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 pub use sandbox::{Outcome, Sandbox};
@@ -81,7 +83,7 @@ pub fn process_state(pid: u32) -> Option<char> {
 }
 
 /// Whether a test that needs root, and the namespaces and mounts that come with it, must return
-/// early. It says so past the test harness's capture. In CI it fails instead.
+/// early.
 pub fn skipped_without_root(test: &str) -> bool {
     let can_mount = || {
         Command::new("unshare")
@@ -89,13 +91,15 @@ pub fn skipped_without_root(test: &str) -> bool {
             .output()
             .is_ok_and(|done| done.status.success())
     };
-    if nix::unistd::geteuid().is_root() && can_mount() {
-        return false;
-    }
-    assert!(std::env::var_os("CHECKPOINTD_TEST_ALL").is_none(), "{test} needs root");
+    !(nix::unistd::geteuid().is_root() && can_mount()) && skipped(test, "root")
+}
+
+/// Says so past the test harness's capture, and returns true. In CI it fails instead.
+pub fn skipped(test: &str, needs: &str) -> bool {
+    assert!(std::env::var_os("CHECKPOINTD_TEST_ALL").is_none(), "{test} needs {needs}");
     let _ = std::io::Write::write_all(
         &mut std::io::stderr(),
-        format!("skipped {test}: it needs root\n").as_bytes(),
+        format!("skipped {test}: it needs {needs}\n").as_bytes(),
     );
     true
 }

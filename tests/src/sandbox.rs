@@ -153,6 +153,18 @@ impl Sandbox {
         )
     }
 
+    /// `ctl get`, which must succeed.
+    #[track_caller]
+    pub fn get(&self, rank: usize, key: &str) -> String {
+        self.ctl(&["get", key, "--rank", &rank.to_string()]).ok()
+    }
+
+    /// `ctl checkpoint`, which must succeed. Returns the id.
+    #[track_caller]
+    pub fn checkpoint(&self) -> u64 {
+        self.ctl_json(&["checkpoint"])["id"].as_u64().unwrap()
+    }
+
     /// Attaches the test itself, which dies with the daemon unless it drops the worker first.
     pub fn attach(&self, rank: usize) -> job::Result<job::Worker> {
         Identity { directory: self.dir(), rank, run: None, incarnation: None }.attach()

@@ -1,3 +1,10 @@
 //! Jobs on one host, through the real binaries.
 
+mod api;
+mod checkpoints;
 mod demo;
+mod examples;
+mod input;
+mod kills;
+mod shared_memory;
+mod supervision;

@@ -1,0 +1,165 @@
+//! Flags, files and messages, good and bad, and other users.
+
+use std::io::{Read, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
+
+use tests::{Sandbox, skipped_without_root};
+
+#[test]
+fn bad_flags_name_the_cause_and_touch_nothing() {
+    let sandbox = Sandbox::default();
+    sandbox.write("plain", "");
+    let cases: [(&str, &[&str], &str); 13] = [
+        ("", &[], "no command to run"),
+        ("", &["no-such-program"], "command not found"),
+        ("", &["./plain"], "not executable"),
+        ("--intervall 5s", &["true"], "--interval"),
+        ("--interval soon", &["true"], "like 500ms"),
+        ("-n 0", &["true"], "1 to 4096 workers"),
+        ("-n 99999999999", &["true"], "1 to 4096 workers"),
+        ("--keep 0", &["true"], "at least 1"),
+        ("--fresh --from 1", &["true"], "cannot be used with"),
+        ("--protocol afeck", &["true"], "afek"),
+        ("--protocol afek --max-state 900GB", &["true"], "lower --max-state"),
+        ("--segment-dir nowhere", &["true"], "--segment-dir nowhere"),
+        ("--config absent.toml", &[], "absent.toml"),
+    ];
+    for (flags, worker, phrase) in cases {
+        sandbox.run(flags, worker).expect(2, &[phrase]);
+        assert!(!sandbox.dir().exists(), "{flags}");
+    }
+    sandbox.run("--dir plain", &["true"]).expect(1, &["plain"]);
+}
+
+const CONFIG: &str = r#"# Café job
+dir = "état final"
+interval = "500ms"
+grace = 1.5
+max-state = "1.5 GB"
+command = ["echo", "déjà vu"]
+
+[[worker]]
+count = 2
+
+[[worker]]
+command = """
+echo "rank $CHECKPOINTD_RANK of $CHECKPOINTD_WORKERS in ${PWD##*/}"
+"""
+"#;
+
+#[test]
+fn a_config_file_reads_the_same_however_it_was_saved() {
+    let (crlf, marked) = (CONFIG.replace('\n', "\r\n"), format!("\u{feff}{CONFIG}"));
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(bytes).collect::<Vec<_>>()
+    };
+    let forms = [
+        CONFIG.into(),
+        marked.clone().into_bytes(),
+        CONFIG.replace('\n', "\r").into_bytes(),
+        utf16(&format!("\u{feff}{crlf}"), u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(CONFIG, u16::to_le_bytes),
+        crlf.into_bytes(),
+    ];
+    for form in forms {
+        let sandbox = Sandbox::default();
+        std::fs::create_dir(sandbox.path("project")).unwrap();
+        sandbox.write("project/job.toml", form);
+        let printed = sandbox.run("--config project/job.toml", &[]).ok();
+        let mut lines: Vec<_> = printed.lines().collect();
+        lines.sort();
+        assert_eq!(lines, ["[0] déjà vu", "[1] déjà vu", "[2] rank 2 of 3 in project"]);
+        sandbox.ctl(&["--dir", "project/état final", "verify"]).ok();
+    }
+}
+
+#[test]
+fn a_bad_config_file_names_the_line_and_a_mend() {
+    let sandbox = Sandbox::default();
+    let cases: [(&[u8], &[&str]); 7] = [
+        (b"command = 'true'\nintervall = '5s'", &["line 2", "did you mean `interval`"]),
+        (b"restart = 'al'", &["line 1", "did you mean `all`"]),
+        (b"\ninterval = 5s", &["line 2", "need quotes"]),
+        (b"max-state = 'lots'", &["line 1", "1.5GB"]),
+        (b"\n\ndir = 'caf\xe9'", &["line 3", "UTF-8"]),
+        ("dir = “a”".as_bytes(), &["line 1", "curly quotes"]),
+        (b"workers = 3\n[[worker]]\ncommand = 'true'", &["3 workers", "add up to 1"]),
+    ];
+    for (text, phrases) in cases {
+        sandbox.write("job.toml", text);
+        sandbox.run("--config job.toml", &[]).expect(2, phrases);
+    }
+    sandbox.run("--config /dev/zero", &[]).expect(2, &["over 4 MiB"]);
+}
+
+#[test]
+fn flags_override_the_file() {
+    let sandbox = Sandbox::default();
+    sandbox.write("job.toml", "workers = 3\ncommand = 'false'");
+    assert_eq!(sandbox.run("--config job.toml -n 1", &["echo", "flag"]).ok(), "[0] flag\n");
+}
+
+#[test]
+fn a_huge_or_garbled_message_is_refused_at_once() {
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start_idle("");
+    let huge_label = [&[12, 0, 0, 0, 2, 1, 253][..], &[0x7f; 8], &[0]].concat();
+    for message in [&[0xff; 4][..], &[1, 0, 0, 0, 200], &huge_label] {
+        let (mut stream, mut reply) =
+            (UnixStream::connect(sandbox.dir().join("checkpointd.sock")).unwrap(), Vec::new());
+        stream.write_all(message).and_then(|()| stream.read_to_end(&mut reply)).unwrap();
+        assert!(String::from_utf8_lossy(&reply).contains("cannot read the request"));
+    }
+    assert!(daemon.resources().0 < 40 << 10);
+    daemon.stop();
+}
+
+#[test]
+fn a_directory_with_a_very_long_path_works() {
+    let dir = ["long name"; 30].join("/");
+    Sandbox::default().shell(&format!("checkpointd run --dir '{dir}' -- ctl checkpoint")).ok();
+}
+
+#[test]
+fn another_user_can_read_nothing_steer_nothing_and_plant_nothing() {
+    if skipped_without_root("another_user_can_read_nothing_steer_nothing_and_plant_nothing") {
+        return;
+    }
+    let sandbox = Sandbox::default();
+    let as_other = |script: &str| {
+        sandbox
+            .shell(&format!("setpriv --reuid 65534 --regid 65534 --clear-groups sh -c '{script}'"))
+    };
+    // The worst case: a directory that anyone may write, as /tmp is.
+    sandbox.shell("chmod 755 . && mkdir -m 1777 checkpoints && cp \"$(command -v ctl)\" .").ok();
+    for name in ["checkpointd.run", "checkpointd.lock", "checkpointd.store"] {
+        as_other(&format!("touch checkpoints/{name}")).ok();
+        sandbox.run("", &["true"]).expect(1, &[name, "another user"]);
+        sandbox.shell("rm -r checkpoints/*").ok();
+    }
+    let daemon = sandbox.start_idle("");
+    sandbox.put(0, &["secret=1"]).ok();
+    sandbox.checkpoint();
+    for file in [
+        sandbox.segment().path(),
+        sandbox.stored_files().remove(0),
+        sandbox.dir().join("checkpointd.run"),
+    ] {
+        as_other(&format!("head -c 1 {}", file.display())).expect(1, &["Permission denied"]);
+    }
+    as_other("./ctl stop").expect(1, &["Permission denied"]);
+    std::fs::set_permissions(
+        sandbox.dir().join("checkpointd.sock"),
+        PermissionsExt::from_mode(0o666),
+    )
+    .unwrap();
+    assert_ne!(as_other("./ctl stop").code, Some(0));
+    assert_eq!(daemon.status().state, job::host::JobState::Running);
+
+    // The segment's name is public, so someone could take it once it is free.
+    daemon.lose_machine();
+    as_other(&format!("umask 0; echo planted > {}", sandbox.segment().path().display())).ok();
+    sandbox.run("", &["true"]).expect(0, &["restored checkpoint"]);
+}
