@@ -1,0 +1,55 @@
+//! What is measured.
+
+mod commit;
+mod disk;
+mod read;
+mod restart;
+mod scale;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::report::{Report, Unit};
+use crate::rig::Rig;
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Work {
+    /// Commits of 64 B to 64 MiB
+    Commit,
+    /// The same while another process scans flat out
+    Scanned,
+    /// Commits while a reader or another writer is stopped
+    Stopped,
+    /// Taking a cut, and reading it into a buffer
+    Read,
+    /// Patching 1% of 1 GiB
+    Patch,
+    /// Writing and restoring a checkpoint of 1 GiB
+    Disk,
+    /// From a worker's death to its successor
+    Restart,
+    /// The segment's memory under constant rewriting
+    Memory,
+    /// Ten times the workers, the keys and the bytes
+    Scale,
+}
+
+impl Work {
+    pub fn run(self, rig: &Rig, report: &mut Report) -> Result<()> {
+        match self {
+            Self::Commit => commit::alone(rig, report),
+            Self::Scanned => commit::scanned(rig, report),
+            Self::Stopped => commit::beside_stopped(rig, report),
+            Self::Read => read::cuts(rig, report),
+            Self::Patch => disk::patch(rig, report),
+            Self::Disk => disk::save_and_restore(rig, report),
+            Self::Restart => restart::successor(rig, report),
+            Self::Memory => scale::memory(rig, report),
+            Self::Scale => scale::tenfold(rig, report),
+        }
+    }
+}
+
+fn size_name(bytes: usize) -> String {
+    Unit::Bytes.show(bytes as f64)
+}
