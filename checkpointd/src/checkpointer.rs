@@ -10,6 +10,7 @@ use job::host::{CheckpointStatus, JobSegment, Progress, Saver, Unsaved};
 use tracing::{error, info, warn};
 
 use crate::events::{Client, Event};
+use crate::replica::Uploader;
 
 enum Order {
     Save(Unsaved, Option<Client>),
@@ -37,9 +38,10 @@ impl Checkpointer {
         shared: Shared,
         interval: Option<Duration>,
         events: Sender<Event>,
+        uploader: Option<Uploader>,
     ) -> Self {
         let ((orders, inbox), shared) = (mpsc::channel(), Arc::new(Mutex::new(shared)));
-        let mut thread = Thread { saver, segment, shared: shared.clone(), events };
+        let mut thread = Thread { saver, segment, shared: shared.clone(), events, uploader };
         std::thread::spawn(move || {
             thread.serve(&inbox, interval);
             let (last, events) = (thread.save(Unsaved::OnlyIfAny), thread.events.clone());
@@ -73,6 +75,7 @@ struct Thread {
     segment: Arc<JobSegment>,
     shared: Arc<Mutex<Shared>>,
     events: Sender<Event>,
+    uploader: Option<Uploader>,
 }
 
 impl Thread {
@@ -103,6 +106,7 @@ impl Thread {
                     }
                     Order::Distrust => {
                         self.saver.distrust();
+                        self.uploader.iter().for_each(Uploader::distrust);
                         wanted.get_or_insert(Unsaved::OnlyIfAny);
                     }
                     Order::Finish => finish = true,
@@ -136,11 +140,16 @@ impl Thread {
             let (size, written) = (ByteSize(*bytes), ByteSize(*bytes_written));
             info!(id, %size, %written, millis = began.elapsed().as_millis() as u64, "checkpoint");
         }
+        if let (true, Some(uploader), Some(newest)) = (is_new, &self.uploader, self.saver.newest())
+        {
+            uploader.offer(newest);
+        }
+        let spared = self.uploader.as_ref().and_then(Uploader::pinned);
         // Also after a failure: finishing an interrupted prune may free the space that was lacking.
         if self.saver.is_damaged() {
             let _ = self.events.send(Event::SegmentDamaged);
         } else if (is_new || result.is_err())
-            && let (Err(cause), true) = (self.saver.prune(), is_new)
+            && let (Err(cause), true) = (self.saver.prune(spared), is_new)
         {
             warn!("cannot prune old checkpoints: {cause}");
         }

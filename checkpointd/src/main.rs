@@ -10,6 +10,7 @@ mod output;
 mod process;
 mod rank;
 mod remote;
+mod replica;
 mod run;
 mod settings;
 mod start;

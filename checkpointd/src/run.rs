@@ -13,6 +13,7 @@ use crate::events::{Client, Event, Events};
 use crate::output::Output;
 use crate::rank::{self, Rank, Site};
 use crate::remote::Hub;
+use crate::replica::{self, Beginning, Uploader};
 use crate::settings::{Origin, Settings};
 use crate::supervisor::{Ending, Supervisor};
 use crate::{Exit, logging, metrics, process, start};
@@ -23,6 +24,7 @@ pub struct Daemon {
     pub directory: Arc<Directory>,
     pub output: Output,
     pub events: Events,
+    pub uploader: Option<Uploader>,
     pub ranks: Vec<Rank>,
     /// With `--listen`.
     pub hub: Option<Hub>,
@@ -57,6 +59,7 @@ fn take_directory(settings: Settings, output: Output) -> Result<Exit> {
     let site = |number| if settings.is_remote(number) { Site::Vacant } else { Site::Here };
     let ranks = (0..settings.commands.len()).map(site).map(Rank::on).collect();
     let mut daemon = Daemon {
+        uploader: Uploader::start(&directory, &settings),
         settings,
         directory,
         output,
@@ -67,9 +70,10 @@ fn take_directory(settings: Settings, output: Output) -> Result<Exit> {
         deferred: Vec::new(),
     };
     let exit = daemon.serve();
-    if let Some(hub) = daemon.hub {
+    if let Some(hub) = daemon.hub.take() {
         hub.dismiss(*exit.as_ref().unwrap_or(&Exit::Failed));
     }
+    replica::finish(&daemon);
     // Whoever stopped us may start another daemon as soon as their connection closes.
     drop((daemon.events, lock));
     drop(daemon.stoppers);
@@ -78,8 +82,7 @@ fn take_directory(settings: Settings, output: Output) -> Result<Exit> {
 
 impl Daemon {
     fn serve(&mut self) -> Result<Exit> {
-        let Some(mut run) = start::start(&self.directory, &self.settings, self.settings.origin)?
-        else {
+        let Some(mut run) = self.start(replica::resume(&self.directory, &self.settings)?)? else {
             let path = self.directory.path();
             info!(
                 "the job in {} is already complete: `ctl snapshot` shows its state, and --fresh starts over",
@@ -100,11 +103,19 @@ impl Daemon {
             for (request, client) in self.deferred.drain(..) {
                 let _ = self.events.sender.send(Event::Request(request, client));
             }
-            match start::start(&self.directory, &self.settings, Origin::Latest)? {
+            match self.start(Beginning { origin: Origin::Latest, last_run: 0 })? {
                 Some(next) => run = next,
                 None => return Ok(Exit::Complete),
             }
         }
+    }
+
+    fn start(&self, beginning: Beginning) -> Result<Option<start::Run>> {
+        let run = start::start(&self.directory, &self.settings, beginning)?;
+        if let Some(uploader) = &self.uploader {
+            uploader.begin_run(run.as_ref().map_or(0, |run| run.number));
+        }
+        Ok(run)
     }
 
     fn conclude(

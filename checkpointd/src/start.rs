@@ -15,6 +15,7 @@ use shm_registers::{Lease, Place};
 use store::{Archive, Store, Summary};
 use tracing::{error, info, warn};
 
+use crate::replica::Beginning;
 use crate::settings::{Origin, Settings};
 
 /// A run that is ready for its workers.
@@ -44,7 +45,7 @@ struct Found {
 pub fn start(
     directory: &Arc<Directory>,
     settings: &Settings,
-    origin: Origin,
+    Beginning { origin, last_run }: Beginning,
 ) -> Result<Option<Run>> {
     // Everything with a newer format is refused here, before anything is changed.
     let record = unless_damaged(directory.record())?.flatten();
@@ -66,7 +67,8 @@ pub fn start(
         }
     }
     let stored_runs = summaries(&directory.archive()?)?.into_iter().map(|summary| summary.job.run);
-    let number = 1 + stored_runs.chain(record.as_ref().map(|record| record.run)).max().unwrap_or(0);
+    let number =
+        1 + stored_runs.chain(record.as_ref().map(|record| record.run)).fold(last_run, u64::max);
     let keep = survivor.as_ref().map(|segment| segment.segment().place());
     remove_stale_segments(directory, settings, record.as_ref(), keep);
     if origin == Origin::Fresh && !directory.archive()?.ids()?.is_empty() {
@@ -294,7 +296,7 @@ fn unless_damaged<T>(result: job::Result<T>) -> job::Result<Option<T>> {
     }
 }
 
-fn show(commands: &[Vec<String>]) -> String {
+pub fn show(commands: &[Vec<String>]) -> String {
     let quoted = |words: &Vec<String>| {
         shlex::try_join(words.iter().map(String::as_str)).unwrap_or_else(|_| words.join(" "))
     };

@@ -65,8 +65,14 @@ impl<'a> Supervisor<'a> {
         }
         let shared = Shared { progress, newest: latest.as_ref().map(Into::into), error: None };
         let events = daemon.events.sender.clone();
-        let checkpointer =
-            Checkpointer::start(saver, segment.clone(), shared, daemon.settings.interval, events);
+        let checkpointer = Checkpointer::start(
+            saver,
+            segment.clone(),
+            shared,
+            daemon.settings.interval,
+            events,
+            daemon.uploader.clone(),
+        );
         if went_back {
             checkpointer.save(Unsaved::Regardless(None), None);
         }
@@ -346,6 +352,7 @@ impl<'a> Supervisor<'a> {
             checkpoint: shared.newest.clone(),
             error: shared.error.clone(),
             listen: self.daemon.hub.as_ref().map(|hub| hub.address.to_string()),
+            replica: self.daemon.uploader.as_ref().map(|uploader| uploader.status()),
             workers: self.daemon.ranks.iter().enumerate().map(worker).collect(),
             ..self.daemon.settings.status()
         }

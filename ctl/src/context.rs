@@ -9,6 +9,7 @@ use clap::Args;
 use job::host::{DIR_VARIABLE, Directory};
 use job::{Cut, ErrorKind, Job, State};
 use serde::Serialize;
+use store::Archive;
 
 use crate::exit;
 
@@ -17,6 +18,9 @@ pub struct Context {
     /// The job's directory
     #[arg(long, global = true, env = DIR_VARIABLE, hide_env_values = true, default_value = "checkpoints")]
     pub dir: PathBuf,
+    /// Read the checkpoints in object storage instead of the directory
+    #[arg(long, global = true, value_name = "s3://BUCKET/PREFIX")]
+    pub replica: Option<String>,
     /// Print JSON
     #[arg(long, global = true)]
     pub json: bool,
@@ -24,7 +28,20 @@ pub struct Context {
 
 impl Context {
     pub fn job(&self) -> Result<Job> {
-        Ok(job::open(&self.dir)?)
+        match &self.replica {
+            Some(url) => Ok(job::host::open_archive(self.archive()?, url.clone())),
+            None => Ok(job::open(&self.dir)?),
+        }
+    }
+
+    pub fn archive(&self) -> Result<Archive> {
+        let Some(url) = &self.replica else { return Ok(self.directory()?.archive()?) };
+        let bucket = bucket::connect(url).map_err(|cause| {
+            exit::error(ErrorKind::Invalid, format!("cannot use --replica: {cause}"))
+        })?;
+        let missing = format!("there is no job in {url}: check the bucket and the prefix");
+        let archive = store::replica::archive(bucket).map_err(job::Error::from)?;
+        archive.ok_or_else(|| exit::error(ErrorKind::NotFound, missing))
     }
 
     pub fn directory(&self) -> Result<Directory> {

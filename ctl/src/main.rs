@@ -52,9 +52,19 @@ enum Command {
     TortureChild,
 }
 
+impl Command {
+    fn reads_checkpoints(&self) -> bool {
+        matches!(self, Self::List | Self::Verify | Self::Snapshot(_) | Self::Get(_))
+    }
+}
+
 fn main() -> ExitCode {
     let Cli { context, command } = Cli::parse();
     let result = match command {
+        _ if context.replica.is_some() && !command.reads_checkpoints() => Err(exit::error(
+            job::ErrorKind::Invalid,
+            "--replica is for commands that read checkpoints, such as list, verify, snapshot and get",
+        )),
         Command::Status => status::run(&context),
         Command::Snapshot(options) => cut::run(&context, &options),
         Command::Get(options) => get::run(&context, &options),

@@ -15,12 +15,22 @@ use crate::{Cut, Error, ErrorKind, Result};
 pub fn open(directory: impl AsRef<Path>) -> Result<Job> {
     let directory = Directory::open(directory.as_ref())?;
     directory.expect_job()?;
-    Ok(Job { directory: Arc::new(directory), live: Mutex::default() })
+    Ok(Job { kept: Kept::Directory(Arc::new(directory)), live: Mutex::default() })
+}
+
+/// A job of which there are only checkpoints, such as a replica. `url` is for messages.
+pub fn open_archive(archive: Archive, url: String) -> Job {
+    Job { kept: Kept::Archive(archive, url), live: Mutex::default() }
+}
+
+enum Kept {
+    Directory(Arc<Directory>),
+    Archive(Archive, String),
 }
 
 /// A job, seen from outside.
 pub struct Job {
-    directory: Arc<Directory>,
+    kept: Kept,
     live: Mutex<Option<Cuts>>,
 }
 
@@ -28,9 +38,10 @@ impl Job {
     /// The last commits, read straight from the segment with or without a daemon; the newest
     /// checkpoint if there is no segment.
     pub fn snapshot(&self) -> Result<Cut> {
+        let Kept::Directory(directory) = &self.kept else { return self.latest_checkpoint() };
         let mut live = self.live.lock().unwrap_or_else(PoisonError::into_inner);
         if !live.as_ref().is_some_and(Cuts::is_current) {
-            *live = self.find_cuts()?;
+            *live = Self::find_cuts(directory)?;
         }
         live.as_mut().map_or_else(|| self.latest_checkpoint(), Cuts::take)
     }
@@ -51,8 +62,10 @@ impl Job {
             }
             newest = self.checkpoints()?.pop();
         }
-        let path = self.directory.path();
-        let path = path.display();
+        let path = match &self.kept {
+            Kept::Directory(directory) => directory.path().display().to_string(),
+            Kept::Archive(_, url) => url.clone(),
+        };
         Err(Error::new(ErrorKind::NotFound, format!("the job in {path} has no checkpoint yet")))
     }
 
@@ -61,15 +74,18 @@ impl Job {
         Ok(self.archive()?.ids()?)
     }
 
-    fn find_cuts(&self) -> Result<Option<Cuts>> {
-        if self.directory.is_stand_in() {
-            return Ok(Some(Cuts::Remote(RemoteReader::new(self.directory.clone(), None))));
+    fn find_cuts(directory: &Arc<Directory>) -> Result<Option<Cuts>> {
+        if directory.is_stand_in() {
+            return Ok(Some(Cuts::Remote(RemoteReader::new(directory.clone(), None))));
         }
-        let found = JobSegment::find(&self.directory)?;
+        let found = JobSegment::find(directory)?;
         Ok(found.map(|segment| Cuts::Local(Reader::new(Arc::new(segment), Role::Tool))))
     }
 
     fn archive(&self) -> Result<Archive> {
-        self.directory.archive()
+        match &self.kept {
+            Kept::Directory(directory) => directory.archive(),
+            Kept::Archive(archive, _) => Ok(archive.clone()),
+        }
     }
 }

@@ -8,9 +8,9 @@
 
 mod bell;
 pub mod clock;
+mod copy;
 #[doc(hidden)]
 pub mod fabric;
-mod copy;
 mod fork;
 mod lease;
 mod lifeline;

@@ -81,6 +81,20 @@ impl Archive {
         Ok(report)
     }
 
+    pub(crate) fn reader(&self) -> ChunkReader<'_> {
+        ChunkReader::new(&self.folder)
+    }
+
+    /// Puts chunks in the order of their stored bytes.
+    pub(crate) fn sort_by_place(&self, chunks: &mut [Chunk]) -> Result<()> {
+        if !chunks.is_empty() {
+            let mut catalog = self.catalog.write().unwrap_or_else(PoisonError::into_inner);
+            catalog.refresh()?;
+            chunks.sort_by_cached_key(|chunk| catalog.copies(*chunk).next());
+        }
+        Ok(())
+    }
+
     /// Reads a chunk of checkpoint `id`, wherever compaction has moved it.
     pub(crate) fn read_chunk(
         &self,
@@ -116,7 +130,7 @@ impl Archive {
 /// One stored checkpoint. It holds no file open, and does not hold off pruning.
 pub struct Checkpoint {
     pub(crate) manifest: Manifest,
-    archive: Archive,
+    pub(crate) archive: Archive,
 }
 
 impl Checkpoint {

@@ -97,6 +97,9 @@ impl Catalog {
             .open(Name::Pack(id))
             .and_then(|file| Ok((file.stamp, pack::read_index(&file)?)))
         {
+            Ok((stamp, slots)) if self.folder.vouches_for(Name::Pack(id)) => {
+                self.insert(id, stamp, slots, Trust::Sound)
+            }
             Ok((stamp, slots)) => self.insert(id, stamp, slots, Trust::Unread),
             Err(error) if error.is_not_found() => return false,
             Err(error) => drop(self.unusable.insert(id, error)),
@@ -208,10 +211,11 @@ impl<'a> ChunkReader<'a> {
             .take()
             .filter(|file| file.name == name)
             .map_or_else(|| self.folder.open(name), Ok);
-        let Some(file) = found(file)? else {
+        let missing = || {
             catalog.surprised.store(true, Relaxed);
-            return Err(self.folder.damaged(name, "it is missing"));
+            self.folder.damaged(name, "it is missing")
         };
+        let file = found(file)?.ok_or_else(missing)?;
         let outcome = catalog.slot(place).read(&file, into, &mut self.compressed);
         match &outcome {
             Ok(()) => {
@@ -226,6 +230,7 @@ impl<'a> ChunkReader<'a> {
                     .store(if replaced { Trust::Unread } else { Trust::Bad } as u8, Relaxed);
                 catalog.surprised.store(true, Relaxed);
             }
+            Err(error) if error.is_not_found() => return Err(missing()),
             Err(_) => {}
         }
         outcome

@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
+use crate::format::pack::FULL_SIZE;
+
 /// One flat folder of files. Names are durable after [`Disk::sync`], contents after [`Sink::sync`].
 pub(crate) trait Disk: Send + Sync {
     /// Makes the folder, durably, unless it exists.
@@ -19,6 +21,16 @@ pub(crate) trait Disk: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+
+    /// A pack ends once it is this large.
+    fn pack_size(&self) -> u32 {
+        FULL_SIZE
+    }
+
+    /// Whether a writer may build on a file without reading it back.
+    fn vouches_for(&self, _name: &str) -> bool {
+        false
+    }
 }
 
 /// A file open for reading.
@@ -99,7 +111,7 @@ impl Disk for LocalDisk {
     }
 }
 
-fn sync_folder(path: &Path) -> io::Result<()> {
+pub(crate) fn sync_folder(path: &Path) -> io::Result<()> {
     match File::open(path)?.sync_all() {
         // Some network and FUSE file systems have no such operation.
         Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),

@@ -52,6 +52,13 @@ pub enum Error {
         /// The system's answer.
         cause: Arc<io::Error>,
     },
+    /// Another job, or another continuation of this one, has written to a replica.
+    #[error("another job, or this one from another directory, has written to {url}")]
+    #[non_exhaustive]
+    Taken {
+        /// The replica.
+        url: String,
+    },
     /// The request breaks a rule or a limit of the format.
     #[error("{reason}")]
     #[non_exhaustive]

@@ -42,7 +42,7 @@ impl fmt::Display for Name {
 
 impl Name {
     /// Accepts only what we would have written ourselves.
-    fn parse(text: &str) -> Option<Self> {
+    pub fn parse(text: &str) -> Option<Self> {
         let id = |digits: &str| digits.parse().ok().filter(|id| *id <= MAX_ID);
         let name = match text.split_once('.')? {
             (stem, "manifest") => Self::Manifest(id(stem)?),
@@ -115,6 +115,14 @@ impl Folder {
         Ok(listing)
     }
 
+    pub fn pack_size(&self) -> u32 {
+        self.disk.pack_size()
+    }
+
+    pub fn vouches_for(&self, name: Name) -> bool {
+        self.disk.vouches_for(&name.to_string())
+    }
+
     pub fn stamp(&self, name: Name) -> Result<Stamp> {
         self.disk.stamp(&name.to_string()).map_err(|cause| self.failed("examine", name, cause))
     }
@@ -181,8 +189,10 @@ impl OpenFile<'_> {
         if offset.saturating_add(into.len() as u64) > self.stamp.size {
             return Err(self.damaged("it is cut short"));
         }
-        self.source.read(offset, into).map_err(|cause| match cause.kind() {
-            ErrorKind::UnexpectedEof => self.damaged("it is cut short"),
+        self.source.read(offset, into).map_err(|cause| match (cause.kind(), self.name) {
+            (ErrorKind::UnexpectedEof, _) => self.damaged("it is cut short"),
+            // An object, unlike a file, can vanish while it is open.
+            (ErrorKind::NotFound, Name::Manifest(id)) => Error::Gone { id },
             _ => self.folder.failed("read", self.name, cause),
         })
     }

@@ -33,6 +33,8 @@ mod error;
 mod folder;
 mod format;
 mod parallel;
+#[doc(hidden)]
+pub mod replica;
 #[cfg(test)]
 mod tests;
 mod types;

@@ -31,6 +31,7 @@ pub fn binaries() -> &'static Path {
             .args(["build", "--quiet", "--workspace", "--bins", "--test=job"])
             .current_dir(workspace());
         cargo.args(folder.ends_with("release").then_some("--release"));
+        cargo.args(cfg!(feature = "s3").then_some("--features=s3"));
         // What cargo sets for this test would make build scripts look outdated.
         for (name, _) in std::env::vars_os() {
             if ["CARGO_PKG_", "CARGO_MANIFEST_"]

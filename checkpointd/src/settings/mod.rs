@@ -18,8 +18,8 @@ use self::file::{CommandLine, Group};
 use self::listen::Provider;
 use self::units::Size;
 pub use self::units::Span;
-use crate::metrics;
 use crate::remote::Listening;
+use crate::{metrics, replica};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -73,6 +73,13 @@ pub struct Options {
     /// Compress checkpoints
     #[arg(long)]
     compress: bool,
+    /// Keep a copy of the checkpoints in object storage, and resume from it in an empty directory
+    #[arg(long, value_name = "s3://BUCKET/PREFIX")]
+    replica: Option<String>,
+    /// How long to wait for the last upload when the job ends [default: 30s]
+    #[arg(long, value_name = "TIME")]
+    #[serde(alias = "replica_wait")]
+    replica_wait: Option<Span>,
     /// How long workers get between SIGTERM and SIGKILL when the job is stopped [default: 10s]
     #[arg(long, value_name = "TIME")]
     grace: Option<Span>,
@@ -174,6 +181,7 @@ pub struct Settings {
     pub segment_dir: Option<PathBuf>,
     pub interval: Option<Duration>,
     pub store: store::Options,
+    pub replica: Option<replica::Target>,
     pub grace: Duration,
     pub max_restarts: u32,
     pub restart: Restart,
@@ -242,6 +250,9 @@ impl Options {
                 self.interval.or(file.interval).or(Some(Span(Duration::from_secs(5)))),
             ),
             store: store::Options { keep, compress: self.compress || file.compress },
+            replica: (self.replica.or(file.replica))
+                .map(|url| replica::Target::new(&url, self.replica_wait.or(file.replica_wait)))
+                .transpose()?,
             grace: self.grace.or(file.grace).map_or(Duration::from_secs(10), |span| span.0),
             max_restarts: self.max_restarts.or(file.max_restarts).unwrap_or(10),
             restart: self.restart.or(file.restart).unwrap_or_default(),

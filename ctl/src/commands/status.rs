@@ -2,7 +2,9 @@
 
 use anyhow::Result;
 use job::ErrorKind;
-use job::host::{Directory, JobSegment, JobState, Status, WorkerState, WorkerStatus, control};
+use job::host::{
+    Directory, JobSegment, JobState, ReplicaStatus, Status, WorkerState, WorkerStatus, control,
+};
 
 use crate::context::Context;
 use crate::show;
@@ -74,6 +76,18 @@ fn without_daemon(directory: &Directory) -> Result<Status> {
     }
 }
 
+fn describe_replica(
+    ReplicaStatus { url, checkpoint, lag_seconds, error }: &ReplicaStatus,
+) -> String {
+    let held = checkpoint.map_or("no checkpoint known".into(), |id| format!("checkpoint {id}"));
+    let lag =
+        if *lag_seconds > 0.0 { format!("{lag_seconds:.1}s behind") } else { "up to date".into() };
+    format!(
+        "{url}: {held}, {lag}{}",
+        error.as_ref().map_or(String::new(), |cause| format!("; {cause}"))
+    )
+}
+
 fn describe(status: &Status) -> String {
     let detail = match (status.state, status.pid) {
         (_, Some(pid)) => format!(" (daemon {pid})"),
@@ -95,6 +109,7 @@ fn describe(status: &Status) -> String {
         ("Protocol", Some(status.protocol.clone()).filter(|name| !name.is_empty())),
         ("Listening", status.listen.clone()),
         ("Checkpoint", Some(checkpoint)),
+        ("Replica", status.replica.as_ref().map(describe_replica)),
         ("Segment", segment.map(|(path, bytes)| format!("{} in {path}", show::size(bytes)))),
     ];
     let facts = facts

@@ -20,7 +20,7 @@ struct Listed {
 }
 
 pub fn list(context: &Context) -> Result<()> {
-    let archive = context.directory()?.archive()?;
+    let archive = context.archive()?;
     let mut checkpoints = Vec::new();
     for id in archive.ids().map_err(job::Error::from)? {
         checkpoints.push(match archive.summary(id) {
@@ -64,10 +64,10 @@ pub fn list(context: &Context) -> Result<()> {
 }
 
 pub fn verify(context: &Context) -> Result<()> {
-    let directory = context.directory()?;
+    let archive = context.archive()?;
     let bar = ProgressBar::no_length()
         .with_style(ProgressStyle::with_template("Verifying {wide_bar} {bytes} of {total_bytes}")?);
-    let report = directory.archive()?.verify(&|done, total| {
+    let report = archive.verify(&|done, total| {
         bar.set_length(total);
         bar.set_position(done);
     });
@@ -96,9 +96,10 @@ pub fn verify(context: &Context) -> Result<()> {
     if ok {
         return printed;
     }
-    let advice = match control::tell(&directory, &Request::Distrust) {
-        Ok(Some(_)) => "the daemon is writing a checkpoint that does not build on it",
-        _ => "the job resumes from its newest whole checkpoint",
-    };
+    let advice =
+        match context.directory().map(|directory| control::tell(&directory, &Request::Distrust)) {
+            Ok(Ok(Some(_))) => "the daemon is writing a checkpoint that does not build on it",
+            _ => "the job resumes from its newest whole checkpoint",
+        };
     Err(exit::error(ErrorKind::Damaged, format!("stored data is damaged; {advice}")))
 }

@@ -19,6 +19,7 @@ const RECORD: &str = "checkpointd.run";
 const RECORD_DRAFT: &str = "checkpointd.run.tmp";
 const LOCK: &str = "checkpointd.lock";
 const SOCKET: &str = "checkpointd.sock";
+const RECEIPT: &str = "checkpointd.replica";
 const STORE: &str = "checkpointd.store";
 const STAND_IN: &str = "checkpointd.joined";
 
@@ -144,6 +145,11 @@ impl Directory {
     /// Short enough for a socket's address, however long the directory's path is.
     pub fn socket_path(&self) -> PathBuf {
         self.anchor().join(SOCKET)
+    }
+
+    /// Where the daemon notes what it has written to a replica.
+    pub fn receipt_path(&self) -> PathBuf {
+        self.anchor().join(RECEIPT)
     }
 
     pub fn store_path(&self) -> Result<PathBuf> {

@@ -13,6 +13,7 @@ mod segment;
 mod setup;
 mod status;
 
+pub use crate::outside::open_archive;
 pub use directory::{Directory, Record, SEGMENT_PREFIX};
 pub use identity::{DIR_VARIABLE, Identity, RANK_VARIABLE};
 pub(crate) use reader::Seat;
@@ -22,4 +23,4 @@ pub use save::{Saver, Unsaved};
 pub use segment::{JobSegment, Progress};
 pub(crate) use setup::Plan;
 pub use setup::{DEFAULT_PROTOCOL, MAX_READERS, MAX_WORKERS, Setup, Sizing};
-pub use status::{CheckpointStatus, JobState, Status, WorkerState, WorkerStatus};
+pub use status::{CheckpointStatus, JobState, ReplicaStatus, Status, WorkerState, WorkerStatus};

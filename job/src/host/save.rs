@@ -133,8 +133,9 @@ impl Saver {
         Ok(self.newest.insert(self.store.write(&draft)?))
     }
 
-    pub fn prune(&mut self) -> Result<()> {
+    pub fn prune(&mut self, spared: Option<u64>) -> Result<()> {
         self.follow_directory()?;
+        self.store.spare(spared);
         Ok(self.store.prune()?)
     }
 

@@ -16,6 +16,7 @@ pub struct Status {
     pub checkpoint: Option<CheckpointStatus>,
     /// Why checkpoints fail, or what else needs attention.
     pub error: Option<String>,
+    pub replica: Option<ReplicaStatus>,
     pub max_restarts: Option<u32>,
     /// Where other hosts join, with `--listen`.
     pub listen: Option<String>,
@@ -57,6 +58,18 @@ impl From<&store::Summary> for CheckpointStatus {
         let time = jiff::Timestamp::try_from(summary.time).unwrap_or_default();
         Self { id, time: format!("{time:.3}"), bytes, bytes_written, label: summary.label.clone() }
     }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ReplicaStatus {
+    pub url: String,
+    /// The newest that it is known to hold.
+    pub checkpoint: Option<u64>,
+    /// For how long the directory has had a newer one; 0 if it has none.
+    pub lag_seconds: f64,
+    /// Why the last attempt to upload failed.
+    pub error: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

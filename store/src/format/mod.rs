@@ -1,11 +1,13 @@
 //! The bytes on disk, and what manifests and packs have in common. Integers are little-endian.
 
 pub(crate) mod chunk;
+pub(crate) mod head;
 pub(crate) mod manifest;
 pub(crate) mod pack;
 mod summary;
 
 use std::io::ErrorKind;
+use std::path::PathBuf;
 
 use crate::error::{Error, Result};
 use crate::folder::OpenFile;
@@ -33,13 +35,21 @@ pub(crate) fn preamble(magic: &[u8; 8], version: u32) -> [u8; PREAMBLE] {
 }
 
 fn check_preamble(file: &OpenFile, magic: &[u8; 8]) -> Result<()> {
-    let bytes: [u8; PREAMBLE] = read_array(file, 0)?;
+    check_version(&read_array(file, 0)?, magic, || file.folder.path(file.name))
+}
+
+fn check_version(
+    bytes: &[u8; PREAMBLE],
+    magic: &[u8; 8],
+    path: impl Fn() -> PathBuf,
+) -> Result<()> {
     let found = u32::from_le_bytes([bytes[8], bytes[9], bytes[10], bytes[11]]);
-    if bytes != preamble(magic, found) || found == 0 {
-        return Err(file.damaged("its first bytes fail their checksum"));
+    if *bytes != preamble(magic, found) || found == 0 {
+        let reason = "its first bytes fail their checksum".into();
+        return Err(Error::Damaged { path: path(), reason });
     }
     if found > VERSION {
-        return Err(Error::Format { path: file.folder.path(file.name), found, supported: VERSION });
+        return Err(Error::Format { path: path(), found, supported: VERSION });
     }
     Ok(())
 }

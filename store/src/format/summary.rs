@@ -57,12 +57,12 @@ pub(super) fn parse(bytes: &[u8]) -> Option<Summary> {
     fields.0.is_empty().then_some(summary)
 }
 
-fn put_text(out: &mut Vec<u8>, text: &str) {
+pub(super) fn put_text(out: &mut Vec<u8>, text: &str) {
     out.extend((text.len() as u32).to_le_bytes());
     out.extend(text.as_bytes());
 }
 
-fn put_list<T>(out: &mut Vec<u8>, items: &[T], put: impl Fn(&mut Vec<u8>, &T)) {
+pub(super) fn put_list<T>(out: &mut Vec<u8>, items: &[T], put: impl Fn(&mut Vec<u8>, &T)) {
     out.extend((items.len() as u32).to_le_bytes());
     items.iter().for_each(|item| put(out, item));
 }

@@ -6,6 +6,7 @@ mod damage;
 mod model;
 mod parsers;
 mod readers;
+mod replica;
 #[path = "../../tests/store/state.rs"]
 mod state;
 

@@ -7,6 +7,7 @@
 //! 3. A file is removed only after whatever replaces it is durable, and a pack only after the
 //!    removal of the manifests that used it is.
 
+mod adopt;
 mod compact;
 mod ledger;
 mod output;
@@ -24,7 +25,7 @@ use crate::catalog::{Catalog, ChunkReader};
 use crate::error::{Error, Result};
 use crate::folder::{Folder, MAX_ID, Name};
 use crate::format::chunk::{CHUNK, Chunk};
-use crate::format::manifest::{Entry, Manifest, Table};
+use crate::format::manifest::{Entry, Manifest};
 use crate::parallel::in_batches;
 use crate::types::{Draft, Options, Summary};
 
@@ -44,6 +45,8 @@ pub struct Store {
     newest: u64,
     /// Damage has been seen, so an unread checkpoint is no longer presumed whole.
     wary: bool,
+    /// A checkpoint that pruning leaves alone.
+    spared: Option<u64>,
 }
 
 impl Store {
@@ -53,11 +56,23 @@ impl Store {
         Self::on(Folder::local(folder), options)
     }
 
+    /// Reads nothing yet, and clears nothing.
+    pub(crate) fn attach(folder: Arc<Folder>, options: Options) -> Self {
+        let catalog = Catalog::new(folder);
+        Self {
+            options,
+            catalog,
+            ledger: None,
+            previous: None,
+            newest: 0,
+            wary: false,
+            spared: None,
+        }
+    }
+
     pub(crate) fn on(folder: Arc<Folder>, options: Options) -> Result<Self> {
         folder.make()?;
-        let catalog = Catalog::new(folder.clone());
-        let mut store =
-            Self { options, catalog, ledger: None, previous: None, newest: 0, wary: false };
+        let mut store = Self::attach(folder.clone(), options);
         let ledger = store.take_ledger()?;
         // On a read-only disk the checkpoints can still be restored.
         let cleared = folder
@@ -102,19 +117,20 @@ impl Store {
             job: draft.job.clone(),
             workers: draft.workers.iter().map(|(worker, _)| *worker).collect(),
         };
-        self.publish(summary, table).inspect_err(|_| {
-            self.ledger = None;
-            let folder = self.catalog.folder.clone();
-            let _ = folder.remove(Name::Unfinished);
-            if self.newest < id || folder.remove(Name::Manifest(id)).is_ok() {
-                let _ = compact::remove(&mut self.catalog, &packs);
-            }
-        })
+        Manifest::new(summary, table).and_then(|manifest| self.publish(manifest)).inspect_err(
+            |_| {
+                self.ledger = None;
+                let folder = self.catalog.folder.clone();
+                let _ = folder.remove(Name::Unfinished);
+                if self.newest < id || folder.remove(Name::Manifest(id)).is_ok() {
+                    let _ = compact::remove(&mut self.catalog, &packs);
+                }
+            },
+        )
     }
 
-    fn publish(&mut self, summary: Summary, table: Table) -> Result<Summary> {
+    fn publish(&mut self, manifest: Manifest) -> Result<Summary> {
         let folder = &self.catalog.folder;
-        let manifest = Manifest::new(summary, table)?;
         let name = Name::Manifest(manifest.summary.id);
         let mut file = folder.create()?;
         manifest.write(&mut file)?;
@@ -140,9 +156,15 @@ impl Store {
         }
     }
 
+    /// Names one more checkpoint for pruning to keep, such as one that is being uploaded.
+    pub fn spare(&mut self, id: Option<u64>) {
+        self.spared = id;
+    }
+
     fn prune_by_ledger(&mut self) -> Result<()> {
         let mut ledger = self.take_ledger()?;
-        let surplus = ledger.surplus(&self.catalog, self.options.keep, self.wary)?;
+        let mut surplus = ledger.surplus(&self.catalog, self.options.keep, self.wary)?;
+        surplus.retain(|id| Some(*id) != self.spared);
         if !surplus.is_empty() {
             // The newest manifest may be one that a killed writer had named but not synced.
             self.catalog.folder.sync()?;

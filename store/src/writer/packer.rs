@@ -7,7 +7,7 @@ use crate::catalog::{Catalog, Trust};
 use crate::error::Result;
 use crate::folder::{Folder, Name, PackId};
 use crate::format::chunk::Chunk;
-use crate::format::pack::{self, FULL_SIZE, MAGIC, MAX_SLOTS, Slot};
+use crate::format::pack::{self, MAGIC, MAX_SLOTS, Slot};
 use crate::format::{PREAMBLE, VERSION, preamble};
 
 /// For longer copies glibc uses `rep movsb`, which is several times slower on AMD processors when
@@ -57,7 +57,7 @@ impl Packer {
         let offset = self.slots.last().map_or(PREAMBLE as u32, |last| last.offset + last.stored);
         self.slots.push(Slot { chunk, offset, stored: stored as u32 });
         self.output()?.advance(stored)?;
-        if offset >= FULL_SIZE || self.slots.len() == MAX_SLOTS {
+        if offset >= self.folder.pack_size() || self.slots.len() == MAX_SLOTS {
             let name = self.append_index()?;
             let output = self.output()?;
             output.end_file(name)?;

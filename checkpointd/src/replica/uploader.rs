@@ -1,0 +1,244 @@
+//! The thread that uploads checkpoints. Nothing waits for it while the job runs.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use job::host::{Directory, ReplicaStatus, Status, WorkerState};
+use store::replica::Replica;
+use store::{Archive, Error, Summary};
+use tracing::{debug, error, info, warn};
+
+use super::advice_if_taken;
+use crate::settings::Settings;
+
+/// The pause after a failure doubles from the first to the longest.
+const FIRST_PAUSE: Duration = Duration::from_millis(200);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+struct State {
+    run: u64,
+    /// The directory's newest checkpoint.
+    newest: Option<Summary>,
+    /// The one being uploaded, which local pruning spares.
+    pinned: Option<u64>,
+    /// There is something to do: a new run, a new checkpoint, or another attempt.
+    due: bool,
+    busy: bool,
+    distrust: bool,
+    /// The daemon is about to end.
+    hurried: bool,
+    /// Someone else has the replica, for good.
+    taken: bool,
+    held: Option<u64>,
+    /// When the first checkpoint came that the replica lacks, and the first after the pinned one.
+    behind_since: Option<Instant>,
+    overtaken_since: Option<Instant>,
+    error: Option<String>,
+}
+
+struct Shared {
+    url: String,
+    directory: Arc<Directory>,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Clone)]
+pub struct Uploader(Arc<Shared>);
+
+impl Uploader {
+    /// `None` without a replica. The thread is idle until [`Uploader::begin_run`].
+    pub fn start(directory: &Arc<Directory>, settings: &Settings) -> Option<Self> {
+        let target = settings.replica.as_ref()?;
+        let (url, (state, changed)) = (target.url().into(), Default::default());
+        let uploader = Self(Arc::new(Shared { url, directory: directory.clone(), state, changed }));
+        let replica = target.open(directory, settings);
+        let thread = Thread { uploader: uploader.clone(), replica, local: None };
+        std::thread::spawn(move || thread.serve());
+        Some(uploader)
+    }
+
+    /// Call this while nothing writes checkpoints. `run` is 0 if the job is complete already.
+    pub fn begin_run(&self, run: u64) {
+        let archive = self.0.directory.archive().ok();
+        let newest = archive.and_then(|all| all.summary(all.ids().ok()?.pop()?).ok());
+        self.change(|state| {
+            (state.run, state.due) = (run, true);
+            newest.inspect(|newest| state.offer(newest));
+        });
+    }
+
+    /// Call this with each new checkpoint, before pruning.
+    pub fn offer(&self, newest: &Summary) {
+        self.change(|state| state.offer(newest));
+    }
+
+    /// The checkpoint that pruning must spare.
+    pub fn pinned(&self) -> Option<u64> {
+        self.state().pinned
+    }
+
+    pub fn distrust(&self) {
+        self.change(|state| (state.distrust, state.due) = (true, true));
+    }
+
+    pub fn status(&self) -> ReplicaStatus {
+        let state = self.state();
+        let lag = state.behind_since.map_or(0, |since| since.elapsed().as_millis().max(1));
+        ReplicaStatus {
+            url: self.0.url.clone(),
+            checkpoint: state.held,
+            lag_seconds: lag as f64 / 1000.0,
+            error: state.error.clone(),
+        }
+    }
+
+    /// Fills in the status of a job whose workers have gone.
+    pub(super) fn describe(&self, mut status: Status) -> Status {
+        status.replica = Some(self.status());
+        if let Some(newest) = &self.state().newest {
+            (status.run, status.checkpoint) = (newest.job.run, Some(newest.into()));
+            for (shown, saved) in status.workers.iter_mut().zip(&newest.workers) {
+                (shown.commit, shown.incarnation) = (saved.commit, saved.incarnation);
+                shown.state =
+                    if saved.finished { WorkerState::Finished } else { WorkerState::Stopped };
+            }
+        }
+        status
+    }
+
+    pub(super) fn hurry(&self) {
+        self.change(|state| state.hurried = true);
+    }
+
+    /// Whether waiting could bring the replica closer to the directory.
+    pub(super) fn has_work(&self) -> bool {
+        let state = self.state();
+        !state.taken && (state.behind_since.is_some() || state.busy && state.error.is_none())
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock().unwrap()
+    }
+
+    fn change(&self, change: impl FnOnce(&mut State)) {
+        change(&mut self.state());
+        self.0.changed.notify_all();
+    }
+}
+
+impl State {
+    fn offer(&mut self, newest: &Summary) {
+        (self.newest, self.due) = (Some(newest.clone()), true);
+        self.behind_since.get_or_insert_with(Instant::now);
+        self.overtaken_since.get_or_insert_with(Instant::now);
+    }
+}
+
+struct Thread {
+    uploader: Uploader,
+    replica: Replica,
+    /// Kept between uploads, for the packs' indexes that it has read.
+    local: Option<(PathBuf, Archive)>,
+}
+
+impl Thread {
+    fn serve(mut self) {
+        let Uploader(shared) = self.uploader.clone();
+        let (mut begun, mut pause) = (None, FIRST_PAUSE);
+        loop {
+            let state = shared.state.lock().unwrap();
+            let mut state = shared.changed.wait_while(state, |state| !state.due).unwrap();
+            // Starting over after each failure, a large upload might never end.
+            let wanted = begun.clone().or_else(|| {
+                state.overtaken_since = None;
+                state.newest.clone()
+            });
+            state.pinned = wanted.as_ref().map(|wanted| wanted.id);
+            (state.due, state.busy) = (false, true);
+            if std::mem::take(&mut state.distrust) {
+                self.replica.distrust();
+            }
+            let run = state.run;
+            drop(state);
+
+            let outcome = self.attempt(run, wanted.as_ref(), &mut || begun.clone_from(&wanted));
+            let cause = outcome.as_ref().err().and_then(|error| error.downcast_ref::<Error>());
+            // A head of our own that arrived late looks like someone else's at first.
+            let taken = matches!(cause, Some(Error::Taken { .. }))
+                && self.replica.look().is_ok_and(|standing| !standing.ours);
+            let held = self.replica.newest();
+            let is_there = held.is_some() && held == wanted.as_ref().map(|wanted| wanted.id);
+            if is_there
+                || taken
+                || matches!(cause, Some(Error::Damaged { .. } | Error::Gone { .. }))
+            {
+                begun = None;
+            }
+
+            let mut state = shared.state.lock().unwrap();
+            (state.busy, state.taken, state.held) = (false, taken, held.or(state.held));
+            state.pinned.take_if(|_| begun.is_none());
+            if is_there {
+                state.behind_since = state.overtaken_since;
+            }
+            state.due |= state.behind_since.is_some() || outcome.is_err();
+            report(&mut state, &outcome);
+            if taken {
+                return;
+            }
+            if outcome.is_ok() {
+                pause = FIRST_PAUSE;
+                continue;
+            }
+            let hurried = state.hurried;
+            let wait = if hurried { FIRST_PAUSE } else { pause };
+            drop(shared.changed.wait_timeout_while(state, wait, |state| state.hurried == hurried));
+            pause = (2 * pause).min(LONGEST_PAUSE);
+        }
+    }
+
+    fn attempt(
+        &mut self,
+        run: u64,
+        wanted: Option<&Summary>,
+        progress: &mut dyn FnMut(),
+    ) -> Result<()> {
+        if let Some(aside) = self.replica.prepare(run, wanted)? {
+            warn!(
+                "this directory does not continue the replica's checkpoints, so they are set aside in {aside}"
+            );
+        }
+        let Some(&Summary { id, .. }) = wanted else { return Ok(()) };
+        let path = self.uploader.0.directory.store_path()?;
+        let (_, local) = match self.local.take().filter(|(known, _)| *known == path) {
+            Some(known) => self.local.insert(known),
+            None => self.local.insert((path.clone(), Archive::open(&path)?)),
+        };
+        self.replica.upload(local, id, progress)?;
+        debug!(id, "replicated");
+        Ok(())
+    }
+}
+
+/// Logs the start and the end of an outage, and not each attempt.
+fn report(state: &mut State, outcome: &Result<()>) {
+    let problem = outcome.as_ref().err().map(|cause| match cause.downcast_ref() {
+        Some(Error::Taken { .. }) if state.taken => format!("{cause}: {}", advice_if_taken()),
+        Some(Error::Damaged { .. }) => {
+            format!("{cause}; `ctl verify` has the daemon store it anew")
+        }
+        _ => cause.to_string(),
+    });
+    match (std::mem::replace(&mut state.error, problem.clone()), problem) {
+        (_, Some(problem)) if state.taken => {
+            error!("uploads have ended, and the job goes on: {problem}")
+        }
+        (None, Some(problem)) => error!("uploads fail, and the job goes on: {problem}"),
+        (Some(_), None) => info!("uploads work again"),
+        _ => {}
+    }
+}

@@ -1,0 +1,154 @@
+//! A replica as a [`Disk`]. Files come and go in its view alone, until that is committed.
+
+use std::io::{self, ErrorKind};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::random;
+use super::read_ahead::ReadAhead;
+use super::remote::{Object, Remote, View};
+use crate::disk::{Disk, Sink, Source, Stamp};
+use crate::folder::{Folder, Name};
+use crate::format::pack::FULL_SIZE;
+
+/// A pack is held in memory, and sent in one request.
+const PACK_SIZE: u32 = 16 << 20;
+
+struct Shared {
+    remote: Remote,
+    /// A reader follows the heads of others. A writer has its own view.
+    follows: bool,
+    view: Mutex<View>,
+    unfinished: Mutex<Vec<u8>>,
+    read_ahead: ReadAhead,
+}
+
+#[derive(Clone)]
+pub(super) struct Objects(Arc<Shared>);
+
+impl Objects {
+    pub fn following(remote: Remote, view: View) -> Self {
+        Self::new(remote, view, true)
+    }
+
+    pub fn writing(remote: Remote, view: View) -> Self {
+        Self::new(remote, view, false)
+    }
+
+    fn new(remote: Remote, view: View, follows: bool) -> Self {
+        let (view, (unfinished, read_ahead)) = (Mutex::new(view), Default::default());
+        Self(Arc::new(Shared { remote, follows, view, unfinished, read_ahead }))
+    }
+
+    pub fn folder(&self) -> Arc<Folder> {
+        Folder::new(&self.0.remote.path(""), self.clone())
+    }
+
+    pub fn view(&self) -> MutexGuard<'_, View> {
+        self.0.view.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Gives back the memory of what has been read.
+    pub fn rest(&self) {
+        self.0.read_ahead.clear();
+    }
+
+    fn unfinished(&self) -> MutexGuard<'_, Vec<u8>> {
+        self.0.unfinished.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn find(&self, name: &str) -> io::Result<(String, Stamp)> {
+        let view = self.view();
+        let object = view.files.get(name).ok_or(ErrorKind::NotFound)?;
+        Ok((
+            view.key(object),
+            Stamp { size: object.size, identity: [object.head, object.nonce, 0] },
+        ))
+    }
+}
+
+impl Disk for Objects {
+    fn make(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        let mut view = self.view();
+        if self.0.follows {
+            *view = self.0.remote.load().map_err(io::Error::other)?;
+        }
+        Ok(view.files.keys().cloned().collect())
+    }
+
+    fn stamp(&self, name: &str) -> io::Result<Stamp> {
+        self.find(name).map(|(_, stamp)| stamp)
+    }
+
+    fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)> {
+        let (key, stamp) = self.find(name)?;
+        Ok((Box::new(OpenObject { objects: self.clone(), key, size: stamp.size }), stamp))
+    }
+
+    fn create(&self, _: &str) -> io::Result<Box<dyn Sink>> {
+        self.unfinished().clear();
+        Ok(Box::new(self.clone()))
+    }
+
+    fn rename(&self, _: &str, to: &str) -> io::Result<()> {
+        let (bytes, mut view) = (std::mem::take(&mut *self.unfinished()), self.view());
+        let object = Object {
+            head: view.head.number + 1,
+            nonce: random(),
+            name: Name::parse(to).ok_or(ErrorKind::InvalidInput)?,
+            size: bytes.len() as u64,
+        };
+        self.0.remote.0.put(&view.key(&object), bytes)?;
+        let replaced = view.files.insert(to.into(), object);
+        view.strays.extend(replaced);
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let mut view = self.view();
+        let object = view.files.remove(name).ok_or(ErrorKind::NotFound)?;
+        view.strays.push(object);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn pack_size(&self) -> u32 {
+        PACK_SIZE.min(FULL_SIZE)
+    }
+
+    /// Reading everything back would cost each start of the daemon a download of the whole state.
+    fn vouches_for(&self, name: &str) -> bool {
+        let view = self.view();
+        !self.0.follows && view.files.get(name).is_some_and(|file| file.head > view.head.doubted)
+    }
+}
+
+impl Sink for Objects {
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.unfinished().extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+struct OpenObject {
+    objects: Objects,
+    key: String,
+    size: u64,
+}
+
+impl Source for OpenObject {
+    fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        let Shared { remote, read_ahead, .. } = &*self.objects.0;
+        read_ahead.read(&*remote.0, (&self.key, self.size), offset, into)
+    }
+}

@@ -1,0 +1,212 @@
+//! Outages, rivals and damage, at every request.
+
+use std::sync::Mutex;
+
+use super::bucket::Fault;
+use super::*;
+use crate::format::head::Head;
+
+/// Checkpoint 1 is uploaded. Uploading 2 takes several packs, prunes 1 and compacts one of its packs.
+fn about_to_upload(bucket: &Link) -> (Machine, State) {
+    let mut machine = Machine::new(bucket, 1);
+    machine.state.set(1, "fixed", noise(0, 5 * KIB));
+    machine.change("value", 1, 30 * KIB);
+    machine.upload().unwrap();
+    let before = machine.state.clone();
+    machine.change("value", 2, 200 * KIB);
+    (machine, before)
+}
+
+#[test]
+fn a_whole_checkpoint_stays_whichever_request_fails_and_the_next_attempt_succeeds() {
+    for fault in [Fault::Outage, Fault::Unanswered, Fault::Delayed] {
+        for (restart, late) in [(false, false), (false, true), (true, false), (true, true)] {
+            for step in 0.. {
+                let bucket = Link::default();
+                let (mut machine, before) = about_to_upload(&bucket);
+                machine.link.fail_after(step, fault);
+                let outcome = machine.upload();
+                if !machine.link.mend() {
+                    assert!(step > 10 && outcome.is_ok());
+                    break;
+                }
+                assert!([(1, before), (2, machine.state.clone())].contains(&newest(&bucket)));
+                if restart {
+                    machine.restart();
+                }
+                if !late {
+                    machine.link.deliver();
+                }
+                machine.upload().unwrap();
+                machine.link.deliver();
+                machine.assert_replicated();
+
+                machine.change("value", 3, KIB);
+                machine.upload().unwrap();
+                machine.assert_replicated();
+                assert!(used(&bucket) < 8 * KIB, "{fault:?} {step} {:?}", keys(&bucket, ""));
+            }
+        }
+    }
+}
+
+#[test]
+fn an_old_machine_that_wakes_at_any_request_cannot_harm_its_successor() {
+    for uploads in 0..3 {
+        for step in 0.. {
+            let bucket = Link::default();
+            let (mut old, _) = about_to_upload(&bucket);
+            let successor = Arc::new(Mutex::new(None));
+            let (slot, link) = (successor.clone(), bucket.clone());
+            old.link.pause_after(step, move || {
+                let mut new = Machine::resumed(&link, 1);
+                for seed in 1..=uploads {
+                    // These are the chunks that the old machine is dropping or adding.
+                    new.change("again", seed, [30, 200][seed as usize - 1] * KIB);
+                    new.upload().unwrap();
+                }
+                *slot.lock().unwrap() = Some(new);
+            });
+            let outcome = old.upload();
+            let Some(mut new) = successor.lock().unwrap().take() else {
+                assert!(step > 10 && outcome.is_ok());
+                break;
+            };
+            old.change("value", 9, KIB);
+            assert!(matches!(old.upload(), Err(Error::Taken { .. })), "{step}");
+            new.assert_replicated();
+            new.change("again", 1, 30 * KIB);
+            new.upload().unwrap();
+            new.assert_replicated();
+        }
+    }
+}
+
+#[test]
+fn a_takeover_fails_if_the_replica_has_changed_since_the_look() {
+    for uploads in 1..4 {
+        let bucket = Link::default();
+        let (mut old, _) = about_to_upload(&bucket);
+        let mut new = Machine::new(&bucket, 1);
+        new.replica.look().unwrap();
+        for seed in 0..uploads {
+            old.change("value", 10 + seed, KIB);
+            old.upload().unwrap();
+        }
+        assert!(matches!(new.replica.take_over(9, uploads == 3), Err(Error::Taken { .. })));
+        old.change("value", 20, KIB);
+        old.upload().unwrap();
+        old.assert_replicated();
+    }
+}
+
+#[test]
+fn a_reader_that_is_overtaken_at_any_request_sees_no_damage() {
+    for step in 0.. {
+        let bucket = Link::default();
+        let (mut machine, _) = about_to_upload(&bucket);
+        bucket.pause_after(step, move || drop(machine.upload().unwrap()));
+        let archive = replica::archive(Arc::new(bucket.clone())).unwrap().unwrap();
+        assert_eq!(sound_ids(&archive).len(), 1);
+        if bucket.line().pause.is_some() {
+            assert!(step > 10);
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_resume_falls_back_past_damage_and_nothing_builds_on_it() {
+    for (ending, lost) in
+        [(".pack", false), (".pack", true), (".manifest", false), (".manifest", true)]
+    {
+        let bucket = Link::default();
+        let mut old = Machine::new(&bucket, 2);
+        for seed in 1..=2 {
+            old.change("value", seed, 30 * KIB);
+            old.upload().unwrap();
+        }
+        let key = keys(&bucket, ending).pop().unwrap();
+        bucket.objects().get_mut(&key).unwrap()[100] ^= 1;
+        bucket.objects().retain(|other, _| !lost || *other != key);
+
+        let mut new = Machine::new(&bucket, 2);
+        assert_eq!(new.replica.look().unwrap().highest_id, Some(2));
+        new.replica.take_over(4, false).unwrap();
+        assert!(matches!(new.fetch(2), Err(Error::Damaged { .. } | Error::Gone { .. })));
+        assert_eq!(new.fetch(1).unwrap(), 3);
+        new.restart();
+        assert_eq!(new.change("value", 2, 30 * KIB), 4);
+        new.upload().unwrap();
+        assert_eq!(State::read(&read(&bucket), 4).unwrap(), old.state);
+    }
+}
+
+#[test]
+fn what_is_lost_or_reported_damaged_is_sent_again() {
+    let bucket = Link::default();
+    let (mut machine, _) = about_to_upload(&bucket);
+    machine.upload().unwrap();
+    for ending in [".pack", ".manifest", ""] {
+        bucket.objects().retain(|key, _| !key.ends_with(ending));
+        machine.restart();
+        machine.upload().unwrap();
+        machine.assert_replicated();
+
+        bucket.objects().retain(|key, _| !key.ends_with(ending));
+        machine.change("small", 1, 10);
+        machine.upload().unwrap();
+        machine.assert_replicated();
+    }
+    let key = keys(&bucket, ".pack").pop().unwrap();
+    bucket.objects().get_mut(&key).unwrap()[100] ^= 1;
+    machine.replica.distrust();
+    machine.upload().unwrap();
+    machine.assert_replicated();
+}
+
+#[test]
+fn the_checkpoints_outlive_a_damaged_or_lost_head() {
+    for lost in [false, true] {
+        let bucket = Link::default();
+        about_to_upload(&bucket).0.upload().unwrap();
+        let mut machine = Machine::new(&bucket, 1);
+        machine.replica.take_over(4, true).unwrap();
+        machine.change("value", 7, KIB);
+        machine.upload().unwrap();
+        let key = keys(&bucket, ".head").remove(0);
+        bucket.objects().get_mut(&key).unwrap()[30] ^= 1;
+        bucket.objects().retain(|other, _| !lost || *other != key);
+
+        machine.restart();
+        assert!(machine.replica.look().unwrap().ours);
+        let mut new = Machine::resumed(&bucket, 1);
+        assert_eq!(new.state, machine.state);
+        new.change("value", 8, KIB);
+        new.upload().unwrap();
+        new.assert_replicated();
+    }
+}
+
+#[test]
+fn a_head_of_format_1_is_read_and_every_flipped_bit_is_damage() {
+    let (path, stored) = (std::path::Path::new("head"), include_bytes!("../../../tests/head-1"));
+    let (command, objects) = ("./work".into(), vec!["a".into(), "b".into()]);
+    let head = Head {
+        number: 1,
+        writer: 2,
+        generation: 3,
+        run: 4,
+        highest_id: 5,
+        doubted: 6,
+        command,
+        objects,
+    };
+    assert_eq!(Head::decode(stored, path).unwrap(), head);
+    for bit in 0..8 * stored.len() {
+        let mut bytes = *stored;
+        bytes[bit / 8] ^= 1 << (bit % 8);
+        assert!(Head::decode(&bytes, path).unwrap_err().is_damage());
+        assert!(Head::decode(&stored[..bit / 8], path).unwrap_err().is_damage());
+    }
+}

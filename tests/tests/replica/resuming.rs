@@ -1,0 +1,153 @@
+//! A job that outlives its machines.
+
+use tests::wait_until;
+
+use super::*;
+
+/// Each step's 200 KB depend on all that came before. The file `limit` holds the worker back.
+const CHAIN: &str = r#"set -e
+    step=$(ctl get step --default 0)
+    while [ $step -lt 16 ]; do
+        until [ $step -lt $(cat limit) ]; do sleep 0.05; done
+        hash=$(ctl get data --default $CHECKPOINTD_RANK | sha256sum | cut -c-64)
+        step=$((step + 1))
+        seq -f "$hash %g" 3000 | ctl put step=$step --file data=-
+    done"#;
+
+fn values(snapshot: Outcome) -> Vec<serde_json::Value> {
+    let snapshot: serde_json::Value = serde_json::from_str(&snapshot.ok()).unwrap();
+    snapshot["workers"].as_array().unwrap().iter().map(|worker| worker["values"].clone()).collect()
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn a_job_that_loses_its_machine_during_uploads_gives_the_undisturbed_result() {
+    const FLAGS: &str = "-n 2 --interval 50ms --keep 2";
+    let undisturbed = Sandbox::default();
+    undisturbed.write("limit", "16");
+    undisturbed.run(FLAGS, &["sh", "-c", CHAIN]).ok();
+    let expected = values(undisturbed.ctl(&["snapshot", "--full", "--json"]));
+    assert_eq!(expected[1]["step"]["value"], "16");
+
+    let (bucket, mut last_run, mut last_id) = (Bucket::create(), 0, 0);
+    let limit = |machine: &Machine, steps: u64| {
+        let draft = machine.sandbox.write("limit.new", steps.to_string());
+        std::fs::rename(draft, machine.sandbox.path("limit")).unwrap();
+    };
+    // The cuts fall before a pack, into one, and after one.
+    for (steps, bytes) in [(1, 500), (4, 100_000), (7, 215_000), (10, 380_000)] {
+        let machine = Machine::new(&bucket);
+        limit(&machine, steps);
+        let daemon = machine.start(FLAGS, CHAIN);
+        assert_eq!(daemon.log().contains("downloaded checkpoint"), last_id > 0);
+        let status = daemon.status();
+        assert!(
+            status.run > last_run && status.checkpoint.map_or(0, |newest| newest.id) >= last_id
+        );
+        wait_until("the workers are at the limit", || {
+            daemon.status().workers.iter().all(|worker| worker.commit >= steps)
+        });
+        (last_run, last_id) =
+            (status.run, machine.sandbox.ctl_json(&["checkpoint"])["id"].as_u64().unwrap());
+        await_upload(&daemon, last_id);
+
+        machine.line.cut_after(bytes);
+        limit(&machine, steps + 3);
+        wait_until("an upload is interrupted", || machine.line.is_cut());
+        daemon.lose_machine();
+        std::fs::remove_dir_all(machine.sandbox.dir()).unwrap();
+        Machine::new(&bucket).ctl("verify").ok();
+    }
+    let machine = Machine::new(&bucket);
+    limit(&machine, 16);
+    machine.spawn(FLAGS, CHAIN).wait().expect(0, &["downloaded checkpoint", "has checkpoint"]);
+    assert!(values(machine.sandbox.ctl(&["snapshot", "--full", "--json"])) == expected);
+    assert!(values(machine.ctl("snapshot --full --json")) == expected);
+    assert!(bucket.keys(".manifest").len() == 2 && bucket.keys(".pack").len() <= 4);
+    Machine::new(&bucket).spawn(FLAGS, CHAIN).wait().expect(0, &["already complete"]);
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn a_large_value_is_sent_once_and_comes_back_whole() {
+    let bucket = Bucket::create();
+    let (old, new, mut data) = (Machine::new(&bucket), Machine::new(&bucket), vec![0; 40 << 20]);
+    fastrand::Rng::with_seed(1).fill(&mut data);
+    old.sandbox.write("data", &data);
+    let daemon = old.start("--interval 0", IDLE);
+    old.sandbox.put(0, &["--file", "data=data"]).ok();
+    await_upload(&daemon, old.save("one"));
+    daemon.lose_machine();
+
+    let daemon = new.start("--interval 0", IDLE);
+    await_upload(&daemon, new.save("two"));
+    assert!(old.line.mend() < 41 << 20 && new.line.mend() < 100 << 10);
+    assert!(new.command("ctl").args(["get", "data"]).output().unwrap().stdout == data);
+    new.ctl("verify").ok();
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn a_resume_falls_back_past_damage_and_never_starts_empty() {
+    let bucket = Bucket::create();
+    let [old, new, last] = [(); 3].map(|()| Machine::new(&bucket));
+    let daemon = old.start("--interval 0", IDLE);
+    await_upload(&daemon, old.save("one"));
+    await_upload(&daemon, old.save("two"));
+    daemon.lose_machine();
+    bucket.damage(&bucket.keys(".pack")[1]);
+    assert!(new.ctl("verify").expect(5, &[]).stdout.contains("1 of 2 checkpoints are whole"));
+
+    let daemon = new.start("--interval 0", IDLE);
+    assert!(daemon.log().contains("cannot resume from the replica's checkpoint 2"));
+    assert_eq!((new.word().as_str(), new.save("two")), ("one", 4));
+    await_upload(&daemon, 4);
+    assert_eq!(new.ctl("get long").ok(), "two".repeat(300));
+    daemon.lose_machine();
+
+    bucket.keys(".manifest").iter().for_each(|key| bucket.damage(key));
+    for _ in 0..2 {
+        last.spawn("", IDLE).wait().expect(1, &["every checkpoint", "is damaged", "--fresh"]);
+    }
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn labelled_checkpoints_stay_and_a_job_can_go_back_to_one() {
+    let bucket = Bucket::create();
+    let (old, new) = (Machine::new(&bucket), Machine::new(&bucket));
+    let daemon = old.start("--interval 0 --keep 1 --compress", IDLE);
+    old.save("one");
+    old.sandbox.ctl(&["checkpoint", "--label", "good"]).ok();
+    old.save("two");
+    await_upload(&daemon, old.save("three"));
+    assert_eq!(new.replicated_ids(), [2, 4]);
+    assert_eq!(new.ctl("get word --at 2").ok(), "one");
+    daemon.lose_machine();
+
+    let daemon = new.start("--interval 0 --keep 1", IDLE);
+    assert_eq!(new.word(), "three");
+    daemon.stop();
+    new.spawn("--from 3", IDLE).wait().expect(1, &["no checkpoint 3"]);
+    let daemon = new.start("--interval 0 --keep 1 --from 2", IDLE);
+    assert_eq!(new.word(), "one");
+    daemon.stop();
+    assert_eq!((new.ctl("get word").ok().as_str(), new.replicated_ids().len()), ("one", 2));
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn mistakes_are_named() {
+    let mut machine = Machine::new(&Bucket::create());
+    machine.ctl("list").expect(3, &["no job in s3://"]);
+    machine.ctl("stop").expect(2, &["read checkpoints"]);
+    let mut pasted = machine.command("ctl");
+    pasted.args(["--replica", &machine.url, "list"]).env("AWS_SECRET_ACCESS_KEY", "dummy-secret\n");
+    assert!(
+        !Outcome::of(&mut pasted).expect(2, &["AWS_SECRET_ACCESS_KEY"]).stderr.contains("dummy")
+    );
+    machine.url = "s3://missing/prefix".into();
+    machine.spawn("", IDLE).wait().expect(1, &["NoSuchBucket"]);
+    machine.url = "bucket/prefix".into();
+    machine.spawn("", IDLE).wait().expect(2, &["s3://BUCKET/PREFIX"]);
+}
