@@ -1,0 +1,52 @@
+"""Commit a worker's state to checkpointd, and read a job, live or stored.
+
+Start this with ``checkpointd run -n 4 -- python worker.py``. Killed at any point, it goes on from
+its last commit::
+
+    import checkpointd
+
+    w = checkpointd.attach()
+    step, total = w.get("step", 0), w.get("total", 0.0)
+    while step < 1_000_000:
+        step += 1
+        total += 1 / step
+        w.commit({"step": step, "total": total})
+"""
+
+from ._errors import (
+    DamagedError,
+    Error,
+    FormatError,
+    FullError,
+    InvalidError,
+    IoError,
+    NoDaemonError,
+    NoSeatError,
+    NotFoundError,
+    NotInJobError,
+    NotOwnerError,
+    WrongTypeError,
+)
+from ._native import Cut, Job, State, Worker, attach, open
+from ._native import __version__ as __version__
+
+__all__ = [
+    "Cut",
+    "DamagedError",
+    "Error",
+    "FormatError",
+    "FullError",
+    "InvalidError",
+    "IoError",
+    "Job",
+    "NoDaemonError",
+    "NoSeatError",
+    "NotFoundError",
+    "NotInJobError",
+    "NotOwnerError",
+    "State",
+    "Worker",
+    "WrongTypeError",
+    "attach",
+    "open",
+]

@@ -1,0 +1,199 @@
+//! Cuts, and reading a job from outside.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use job::{ErrorKind, Type, Value};
+use pyo3::exceptions::{PyIndexError, PyKeyError};
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyIterator, PyList, PyTuple};
+
+use crate::array::NumPy;
+use crate::error::{Failure, Result};
+use crate::{LARGE, decode};
+
+/// Opens the job in a directory for reading, whether or not it is running.
+#[pyfunction]
+pub fn open(directory: PathBuf) -> Result<Job> {
+    Ok(Job(job::open(directory)?))
+}
+
+/// A job, seen from outside.
+#[pyclass(frozen, module = "checkpointd")]
+pub struct Job(job::Job);
+
+#[pymethods]
+impl Job {
+    /// The last commits, or the newest checkpoint if the job's memory is gone. With `at`, the
+    /// checkpoint that has this id, or the "latest".
+    #[pyo3(signature = (at = None))]
+    fn snapshot(&self, py: Python, at: Option<&Bound<PyAny>>) -> Result<Cut> {
+        Ok(Cut::new(match at {
+            // This takes locks that a child needs too. Under the GIL, no thread forks meanwhile.
+            None => self.0.snapshot(),
+            Some(at) if at.eq("latest")? => py.detach(|| self.0.latest_checkpoint()),
+            Some(at) => {
+                let id = at.extract().map_err(|_| {
+                    let message = format!("at={at:?} is neither a checkpoint's id nor 'latest'");
+                    Failure::new(ErrorKind::Invalid, message)
+                })?;
+                py.detach(|| self.0.snapshot_at(id))
+            }
+        }?))
+    }
+}
+
+/// All workers at one instant: `cut[rank]` has one worker's keys, and `cut.shared` the shared ones.
+///
+/// A live cut takes one of the job's seats until its `with` block ends, or nothing refers to it.
+#[pyclass(frozen, module = "checkpointd")]
+pub struct Cut {
+    held: Mutex<Option<Arc<job::Cut>>>,
+    /// Each rank's commit number, which a wait needs after the `with` block too.
+    pub commits: Vec<u64>,
+}
+
+impl Cut {
+    pub fn new(cut: job::Cut) -> Self {
+        let commits = cut.workers().iter().map(job::State::commit).collect();
+        Self { held: Mutex::new(Some(Arc::new(cut))), commits }
+    }
+
+    fn held(&self) -> Result<Arc<job::Cut>> {
+        self.held.lock().unwrap_or_else(PoisonError::into_inner).clone().ok_or_else(|| {
+            let message =
+                "this cut's `with` block has ended: read inside it, or take a new snapshot()";
+            Failure::new(ErrorKind::Invalid, message)
+        })
+    }
+}
+
+#[pymethods]
+impl Cut {
+    /// The shared keys, each with its last write.
+    #[getter]
+    fn shared(this: Py<Self>) -> State {
+        State { cut: this, rank: None }
+    }
+
+    fn __len__(&self) -> usize {
+        self.commits.len()
+    }
+
+    fn __getitem__(this: Py<Self>, rank: isize) -> PyResult<State> {
+        let workers = this.get().commits.len();
+        let from_start =
+            if rank < 0 { workers.checked_add_signed(rank) } else { Some(rank as usize) };
+        match from_start {
+            Some(rank) if rank < workers => Ok(State { cut: this, rank: Some(rank) }),
+            _ => Err(PyIndexError::new_err(format!(
+                "there is no rank {rank}: this job has {workers} workers, from rank 0"
+            ))),
+        }
+    }
+
+    fn __iter__<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyIterator>> {
+        let state = |rank| State { cut: this.clone().unbind(), rank: Some(rank) };
+        PyList::new(this.py(), (0..this.get().commits.len()).map(state))?.try_iter()
+    }
+
+    fn __enter__(this: Py<Self>) -> Py<Self> {
+        this
+    }
+
+    #[pyo3(signature = (*_exception))]
+    fn __exit__(&self, _exception: &Bound<PyTuple>) {
+        *self.held.lock().unwrap_or_else(PoisonError::into_inner) = None;
+    }
+
+    fn __repr__(&self) -> String {
+        format!("<checkpointd.Cut at commits {:?}>", self.commits)
+    }
+}
+
+/// One worker's keys in a cut, or the shared ones.
+#[pyclass(frozen, mapping, module = "checkpointd")]
+pub struct State {
+    cut: Py<Cut>,
+    /// `None` for the shared keys.
+    rank: Option<usize>,
+}
+
+impl State {
+    fn within<'a>(&self, cut: &'a job::Cut) -> &'a job::State {
+        self.rank.map_or(cut.shared(), |rank| &cut[rank])
+    }
+
+    fn read<'py>(&self, py: Python<'py>, key: &str) -> Result<Option<Bound<'py, PyAny>>> {
+        let cut = self.cut.get().held()?;
+        let find = || self.within(&cut).get::<Value>(key);
+        let found = if cut.checkpoint().is_some() { py.detach(find) } else { find() };
+        let Some(value) = found? else { return Ok(None) };
+        let object = decode::type_of(value).map_err(Failure::from).and_then(|found| match found {
+            Type::Array { dtype, shape } if value.bytes().len() >= LARGE => {
+                let address = value.bytes().as_ptr().expose_provenance();
+                let lender = Lender { _cut: cut.clone(), address, dtype, shape };
+                Ok(NumPy::import(py)?.module.bind(py).call_method1("asarray", (lender,))?)
+            }
+            other => decode::copy(py, &other, value.bytes()),
+        });
+        object.map(Some).map_err(|failure| failure.about_key(key))
+    }
+}
+
+#[pymethods]
+impl State {
+    /// A key's value, or `default`. An array of 64 KiB or more is a read-only view, which holds the
+    /// cut for as long as it lives.
+    #[pyo3(signature = (key, default = None))]
+    fn get<'py>(
+        &self,
+        py: Python<'py>,
+        key: &str,
+        default: Option<Bound<'py, PyAny>>,
+    ) -> Result<Option<Bound<'py, PyAny>>> {
+        Ok(self.read(py, key)?.or(default))
+    }
+
+    /// The keys, in order.
+    fn keys(&self) -> Result<Vec<String>> {
+        let cut = self.cut.get().held()?;
+        Ok(self.within(&cut).items()?.map(|item| item.key().into()).collect())
+    }
+
+    fn __getitem__<'py>(&self, py: Python<'py>, key: &str) -> PyResult<Bound<'py, PyAny>> {
+        self.read(py, key)?.ok_or_else(|| PyKeyError::new_err(key.to_owned()))
+    }
+
+    fn __contains__(&self, key: &str) -> Result<bool> {
+        let cut = self.cut.get().held()?;
+        Ok(self.within(&cut).items()?.any(|item| item.key() == key))
+    }
+
+    fn __iter__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyIterator>> {
+        PyList::new(py, self.keys()?)?.try_iter()
+    }
+}
+
+/// The base of an array that views a cut. It offers no buffer, so NumPy refuses to make the array
+/// writable.
+#[pyclass(frozen, module = "checkpointd")]
+struct Lender {
+    _cut: Arc<job::Cut>,
+    address: usize,
+    dtype: String,
+    shape: Vec<u64>,
+}
+
+#[pymethods]
+impl Lender {
+    #[getter]
+    fn __array_interface__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        let (interface, read_only) = (PyDict::new(py), true);
+        interface.set_item("version", 3)?;
+        interface.set_item("data", (self.address, read_only))?;
+        interface.set_item("typestr", &self.dtype)?;
+        interface.set_item("shape", PyTuple::new(py, &self.shape)?)?;
+        Ok(interface)
+    }
+}

@@ -1,0 +1,113 @@
+//! Values as Python objects.
+
+use std::ptr;
+
+use job::{ErrorKind, ToValue, Type, Typed, Value};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use pyo3::types::{IntoPyDict, PyBytes, PyFloat, PyInt, PyString, PyTuple};
+use pyo3::{ffi, intern};
+
+use crate::LARGE;
+use crate::array::{Lent, NumPy, SCALAR_MARK};
+use crate::error::{Failure, Result};
+
+/// A value's type, checked against its size.
+pub fn type_of(value: Value) -> job::Result<Type> {
+    let value_type = value.value_type()?;
+    match Typed(&value_type, value.bytes()).with_value(|_| ()) {
+        Ok(()) => Ok(value_type),
+        Err(error) => Err(job::Error::new(ErrorKind::Damaged, error.to_string())),
+    }
+}
+
+/// The caller's own copy of a value whose type came from [`type_of`].
+pub fn copy<'py>(py: Python<'py>, value_type: &Type, bytes: &[u8]) -> Result<Bound<'py, PyAny>> {
+    let damaged = |cause: &dyn std::fmt::Display| {
+        Failure::new(ErrorKind::Damaged, format!("the value is not valid {value_type}: {cause}"))
+    };
+    let text = || str::from_utf8(bytes).map_err(|cause| damaged(&cause));
+    Ok(match (value_type, bytes.try_into()) {
+        (Type::Integer, Ok(word)) => PyInt::new(py, i64::from_le_bytes(word)).into_any(),
+        (Type::Integer, _) => {
+            let signed = [("signed", true)].into_py_dict(py)?;
+            py.get_type::<PyInt>().call_method("from_bytes", (bytes, "little"), Some(&signed))?
+        }
+        (Type::Float, Ok(word)) => PyFloat::new(py, f64::from_le_bytes(word)).into_any(),
+        (Type::Text, _) => PyString::new(py, text()?).into_any(),
+        (Type::Json, _) => match py.import("json")?.call_method1("loads", (text()?,)) {
+            Err(cause) if cause.is_instance_of::<PyValueError>(py) => {
+                Err(damaged(cause.value(py)))?
+            }
+            parsed => parsed?,
+        },
+        (Type::Bytes | Type::Array { .. }, _) => {
+            let (object, mut room) = allocate(py, value_type, bytes.len())?;
+            if bytes.len() < LARGE {
+                room.fill(bytes)
+            } else {
+                py.detach(|| room.fill(bytes))
+            }
+            match value_type {
+                Type::Array { dtype, .. } if dtype.starts_with(SCALAR_MARK) => {
+                    object.get_item(())?
+                }
+                _ => object,
+            }
+        }
+        _ => {
+            let message = format!("only a newer release of this module reads {value_type}");
+            return Err(Failure::new(ErrorKind::Format, message));
+        }
+    })
+}
+
+/// The contents of a new object, which nobody else has seen yet.
+pub struct Room {
+    start: *mut u8,
+    size: usize,
+}
+
+// SAFETY: nothing else refers to the contents.
+unsafe impl Send for Room {}
+
+impl Room {
+    /// Call this while the object is alive, and before it is used.
+    pub fn fill(&mut self, bytes: &[u8]) {
+        assert_eq!(bytes.len(), self.size);
+        // SAFETY: the object has `size` bytes, and is newer than `bytes`.
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.start, self.size) };
+    }
+}
+
+/// A new array for an array, and a new `bytes` for any other type.
+pub fn allocate<'py>(
+    py: Python<'py>,
+    value_type: &Type,
+    size: usize,
+) -> Result<(Bound<'py, PyAny>, Room)> {
+    if let Type::Array { dtype, shape } = value_type {
+        let numpy = NumPy::import(py)?.module.bind(py);
+        let array = numpy.call_method1(intern!(py, "empty"), (PyTuple::new(py, shape)?, dtype))?;
+        let elements = &Lent::of(&array)?.elements;
+        if elements.size() != size {
+            return Err(Failure::new(ErrorKind::Type, format!("NumPy has no {value_type}")));
+        }
+        return Ok((array, Room { start: elements.data, size }));
+    }
+    // SAFETY: without a source, Python leaves the contents to us. PyO3 would zero them under the GIL.
+    unsafe {
+        let bytes = ffi::PyBytes_FromStringAndSize(ptr::null(), size as ffi::Py_ssize_t);
+        let bytes = Bound::from_owned_ptr_or_err(py, bytes)?;
+        let start = ffi::PyBytes_AsString(bytes.as_ptr()).cast();
+        Ok((bytes, Room { start, size }))
+    }
+}
+
+/// The value in an object from [`allocate`], once that is filled.
+pub fn finish<'py>(object: Bound<'py, PyAny>, value_type: &Type) -> Result<Bound<'py, PyAny>> {
+    match object.cast::<PyBytes>() {
+        Ok(bytes) if *value_type != Type::Bytes => copy(object.py(), value_type, bytes.as_bytes()),
+        _ => Ok(object),
+    }
+}
