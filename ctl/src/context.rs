@@ -13,13 +13,16 @@ use store::Archive;
 
 use crate::exit;
 
+/// Set by `ctl --replica URL check`, so that its command reads the replica too.
+pub const REPLICA_VARIABLE: &str = "CHECKPOINTD_AT_REPLICA";
+
 #[derive(Args)]
 pub struct Context {
     /// The job's directory
     #[arg(long, global = true, env = DIR_VARIABLE, hide_env_values = true, default_value = "checkpoints")]
     pub dir: PathBuf,
     /// Read the checkpoints in object storage instead of the directory
-    #[arg(long, global = true, value_name = "s3://BUCKET/PREFIX")]
+    #[arg(long, global = true, value_name = "s3://BUCKET/PREFIX", env = REPLICA_VARIABLE, hide_env = true)]
     pub replica: Option<String>,
     /// Print JSON
     #[arg(long, global = true)]

@@ -1,13 +1,15 @@
 //! The command line that inspects and steers a job.
 
+mod child;
 mod commands;
 mod context;
 mod exit;
+mod select;
 mod show;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::*;
 use crate::context::Context;
@@ -26,10 +28,21 @@ struct Cli {
 enum Command {
     /// The job at a glance
     Status,
+    /// Watch workers, commit rates and values, live
+    Top(top::Options),
     /// All workers' values at one instant
     Snapshot(cut::Options),
     /// Print one value
     Get(get::Options),
+    /// What changed between two cuts
+    Diff(diff::Options),
+    /// One key across the retained checkpoints
+    History(history::Options),
+    /// Write a cut to a folder, as .npy, .json and text files
+    Export(export::Options),
+    /// Find the first checkpoint that breaks an invariant
+    #[command(after_help = check::HELP)]
+    Check(check::Options),
     /// Commit text values, as the rank in the environment
     Put(put::Options),
     /// Take a checkpoint, and wait until it is durable
@@ -42,6 +55,9 @@ enum Command {
     Stop,
     /// Send SIGKILL to a worker, to test the job's recovery
     Kill(steer::KillOptions),
+    /// Run one rank by hand, or under a debugger
+    #[command(after_help = exec::HELP)]
+    Exec(exec::Options),
     /// Remove the segments of dead jobs, saving their last commits first
     Clean(clean::Options),
     /// The catalogue of snapshot protocols
@@ -50,6 +66,8 @@ enum Command {
     Torture(torture::Options),
     #[command(name = torture::CHILD, hide = true)]
     TortureChild,
+    #[command(flatten)]
+    Help(cli_help::Help),
 }
 
 impl Command {
@@ -66,6 +84,15 @@ fn main() -> ExitCode {
             "--replica is for commands that read checkpoints, such as list, verify, snapshot and get",
         )),
         Command::Status => status::run(&context),
+        Command::Top(options) => top::run(&context, &options),
+        Command::Diff(options) => diff::run(&context, &options),
+        Command::History(options) => history::run(&context, &options),
+        Command::Export(options) => export::run(&context, &options),
+        Command::Check(options) => check::run(&context, &options),
+        Command::Exec(options) => exec::run(&context, &options),
+        Command::Help(help) => help.render(Cli::command()).and_then(|text| {
+            context.print(&serde_json::json!({ "text": text }), || text.trim_end().into())
+        }),
         Command::Snapshot(options) => cut::run(&context, &options),
         Command::Get(options) => get::run(&context, &options),
         Command::Put(options) => put::run(&context, &options),

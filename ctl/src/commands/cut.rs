@@ -4,23 +4,26 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use clap::Args;
-use job::{Cut, State};
+use job::Cut;
 use serde::Serialize;
 
-use crate::context::{At, Context};
-use crate::show::{self, value::Described};
+use crate::context::Context;
+use crate::select::{Filter, Owner, When};
+use crate::show;
+use crate::show::value::{Described, Detail};
 
 #[derive(Args)]
 pub struct Options {
-    /// Read a checkpoint instead of the live job
-    #[arg(long, value_name = "ID|latest")]
-    at: Option<At>,
+    #[command(flatten)]
+    when: When,
+    #[command(flatten)]
+    filter: Filter,
     /// Show large values too
     #[arg(long)]
     full: bool,
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct Snapshot<'a> {
     checkpoint: Option<u64>,
     workers: Vec<Worker<'a>>,
@@ -34,53 +37,50 @@ struct Worker<'a> {
     values: BTreeMap<&'a str, Described>,
 }
 
-pub fn run(context: &Context, options: &Options) -> Result<()> {
-    let cut = options.at.unwrap_or_default().cut(&context.job()?)?;
+pub fn run(context: &Context, Options { when, filter, full }: &Options) -> Result<()> {
+    let cut = when.at().cut(&context.job()?)?;
+    let detail = Detail::choose(*full, filter.names_keys());
     // The cut is let go before printing, which may wait for a pager.
     let text = if context.json {
-        show::json(&as_json(&cut, options.full)?)?
+        show::json(&as_json(&cut, filter, detail)?)?
     } else {
-        as_table(&cut, options.full)?
+        as_table(&cut, filter, detail)?
     };
     drop(cut);
     context.print_text(&text)
 }
 
-fn as_json(cut: &Cut, full: bool) -> Result<Snapshot<'_>> {
-    fn values(state: &State, full: bool) -> Result<BTreeMap<&str, Described>> {
-        state.items()?.map(|item| Ok((item.key(), Described::item(item, full)?))).collect()
-    }
-    let worker = |(rank, state)| {
-        Ok(Worker { rank, commit: State::commit(state), values: values(state, full)? })
-    };
-    let workers = cut.workers().iter().enumerate().map(worker).collect::<Result<_>>()?;
-    Ok(Snapshot { checkpoint: cut.checkpoint(), workers, shared: values(cut.shared(), full)? })
-}
-
-fn as_table(cut: &Cut, full: bool) -> Result<String> {
-    let workers = cut
-        .workers()
-        .iter()
-        .enumerate()
-        .map(|(rank, state)| (rank.to_string(), state.commit().to_string(), state));
-    let mut rows = Vec::new();
-    for (rank, commit, state) in workers.chain([("shared".into(), String::new(), cut.shared())]) {
-        for item in state.items()? {
-            let (value_type, size) = (item.value_type()?.to_string(), show::size(item.size()));
-            rows.push([
-                rank.clone(),
-                commit.clone(),
-                item.key().into(),
-                value_type,
-                size,
-                show::value::preview(item, full)?,
-            ]);
+fn as_json<'a>(cut: &'a Cut, filter: &Filter, detail: Detail) -> Result<Snapshot<'a>> {
+    let mut snapshot = Snapshot { checkpoint: cut.checkpoint(), ..Snapshot::default() };
+    for (owner, state) in filter.owners.states(cut)? {
+        let values =
+            filter.items(state)?.map(|item| Ok((item.key(), Described::item(item, detail)?)));
+        let values = values.collect::<Result<_>>()?;
+        match owner {
+            Owner::Rank(rank) => {
+                snapshot.workers.push(Worker { rank, commit: state.commit(), values })
+            }
+            Owner::Shared => snapshot.shared = values,
         }
     }
+    Ok(snapshot)
+}
+
+fn as_table(cut: &Cut, filter: &Filter, detail: Detail) -> Result<String> {
+    let mut rows = Vec::new();
+    for (owner, item) in filter.select(cut)? {
+        let commit = match owner {
+            Owner::Rank(rank) => cut[rank].commit().to_string(),
+            Owner::Shared => String::new(),
+        };
+        let [value_type, size, value] = show::value::cells(item, detail)?;
+        rows.push([owner.to_string(), commit, item.key().into(), value_type, size, value]);
+    }
     let title = cut.checkpoint().map_or("Live cut".into(), |id| format!("Checkpoint {id}"));
-    Ok(match rows.is_empty() {
-        true => format!("{title}: no worker has a key yet"),
-        false => format!(
+    Ok(match (rows.is_empty(), filter.is_everything()) {
+        (true, true) => format!("{title}: no worker has a key yet"),
+        (true, false) => format!("{title}: no key matches"),
+        (false, _) => format!(
             "{title}\n\n{}",
             show::table([">RANK", ">COMMIT", "KEY", "TYPE", ">SIZE", "VALUE"], rows)
         ),

@@ -8,29 +8,29 @@ use clap::Args;
 use job::host::RANK_VARIABLE;
 use job::{Cut, ErrorKind, ToValue, Value};
 
-use crate::context::{At, Context, state_of};
+use crate::context::{Context, state_of};
 use crate::exit;
+use crate::select::When;
 use crate::show::{self, value::Described};
 
 #[derive(Args)]
 pub struct Options {
     key: String,
     /// Whose key [default: this worker's; outside a job, whoever has it]
-    #[arg(long, env = RANK_VARIABLE, hide_env_values = true)]
+    #[arg(long, short, env = RANK_VARIABLE, hide_env_values = true)]
     rank: Option<usize>,
     /// Read the shared key of this name
     #[arg(long)]
     shared: bool,
-    /// Read a checkpoint instead of the live job
-    #[arg(long, value_name = "ID|latest")]
-    at: Option<At>,
+    #[command(flatten)]
+    when: When,
     /// Print this if there is no such key
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     default: Option<OsString>,
 }
 
 pub fn run(context: &Context, options: &Options) -> Result<()> {
-    let cut = options.at.unwrap_or_default().cut(&context.job()?)?;
+    let cut = options.when.at().cut(&context.job()?)?;
     let key = &options.key;
     let value = match (options.shared, options.rank) {
         (true, _) => cut.shared().get(key)?,

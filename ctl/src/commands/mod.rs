@@ -1,9 +1,15 @@
+pub mod check;
 pub mod clean;
 pub mod cut;
+pub mod diff;
+pub mod exec;
+pub mod export;
 pub mod get;
+pub mod history;
 pub mod protocols;
 pub mod put;
 pub mod status;
 pub mod steer;
 pub mod stored;
+pub mod top;
 pub mod torture;

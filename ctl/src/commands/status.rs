@@ -7,7 +7,7 @@ use job::host::{
 };
 
 use crate::context::Context;
-use crate::show;
+use crate::show::{self, Tone};
 
 pub fn run(context: &Context) -> Result<()> {
     let status = read(&context.directory()?)?;
@@ -99,9 +99,7 @@ fn describe(status: &Status) -> String {
         }
         _ => String::new(),
     };
-    let checkpoint = status.checkpoint.as_ref().map_or("none yet".into(), |newest| {
-        format!("{}, {}, {}", newest.id, show::age(&newest.time), show::size(newest.bytes))
-    });
+    let checkpoint = show::checkpoint(status.checkpoint.as_ref());
     let segment = status.segment.as_ref().zip(status.segment_bytes);
     let facts = [
         ("Job", Some(show::name_of(status.state) + &detail)),
@@ -112,9 +110,14 @@ fn describe(status: &Status) -> String {
         ("Replica", status.replica.as_ref().map(describe_replica)),
         ("Segment", segment.map(|(path, bytes)| format!("{} in {path}", show::size(bytes)))),
     ];
-    let facts = facts
-        .into_iter()
-        .filter_map(|(name, fact)| Some(format!("{name:<12}{}\n", show::printable(&fact?))));
+    let facts = facts.into_iter().filter_map(|(name, fact)| {
+        let fact = match (name, show::printable(&fact?)) {
+            ("Job", fact) => Tone::of_job(status.state).paint(&fact),
+            ("Problem", fact) => Tone::Bad.paint(&fact),
+            (_, fact) => fact,
+        };
+        Some(format!("{name:<12}{fact}\n"))
+    });
     let rows = status.workers.iter().map(|worker| {
         let streak = status
             .max_restarts

@@ -1,33 +1,159 @@
-//! Arrays as nested lists.
+//! Arrays of numbers: as nested lists, in summary, and compared.
+
+use std::cmp::Ordering;
+use std::fmt;
+
+use job::Type;
+use serde::{Serialize, Serializer};
+use serde_json::value::RawValue;
 
 use super::value::float_json;
 
-/// `None` for an element type that JSON has no form for.
-pub fn to_json(dtype: &str, shape: &[u64], bytes: &[u8]) -> Option<String> {
-    let (kind, size) = (dtype.chars().nth(1)?, dtype.get(2..)?.parse::<usize>().ok()?);
-    let count = shape.iter().try_fold(1u64, |count, &dimension| count.checked_mul(dimension))?;
-    if !matches!((kind, size), ('b', 1) | ('i' | 'u', 1..=8) | ('f', 4 | 8))
-        || count.checked_mul(size as u64)? != bytes.len() as u64
-    {
-        return None;
-    }
-    let elements = bytes.chunks_exact(size).map(|element| {
-        let push = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
-        let bits = if dtype.starts_with('>') {
-            element.iter().fold(0, push)
-        } else {
-            element.iter().rfold(0, push)
-        };
-        let unused = 64 - 8 * size;
-        match (kind, size) {
-            ('b', _) => (bits != 0).to_string(),
-            ('u', _) => bits.to_string(),
-            ('i', _) => ((bits << unused) as i64 >> unused).to_string(),
-            (_, 4) => float_json(f32::from_bits(bits as u32)),
-            _ => float_json(f64::from_bits(bits)),
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Number {
+    Truth(bool),
+    Integer(i128),
+    Single(f32),
+    Double(f64),
+}
+
+impl Number {
+    fn float(self) -> f64 {
+        match self {
+            Self::Truth(truth) => truth.into(),
+            Self::Integer(number) => number as f64,
+            Self::Single(number) => number.into(),
+            Self::Double(number) => number,
         }
-    });
-    Some(if count == 0 { "[]".into() } else { nest(shape, &mut { elements }) })
+    }
+
+    fn distance(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Integer(a), Self::Integer(b)) => Self::Integer((a - b).abs()),
+            _ => Self::Double((self.float() - other.float()).abs()),
+        }
+    }
+
+    fn json(self) -> String {
+        match self {
+            Self::Truth(truth) => truth.to_string(),
+            Self::Integer(number) => number.to_string(),
+            Self::Single(number) => float_json(number),
+            Self::Double(number) => float_json(number),
+        }
+    }
+}
+
+/// Floats to six digits.
+impl fmt::Display for Number {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Truth(_) | Self::Integer(_) => f.write_str(&self.json()),
+            _ => write!(f, "{:?}", format!("{:.5e}", self.float()).parse().unwrap_or(f64::NAN)),
+        }
+    }
+}
+
+impl Serialize for Number {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        RawValue::from_string(self.json()).expect("a JSON scalar").serialize(to)
+    }
+}
+
+pub struct Numbers<'a> {
+    kind: char,
+    size: usize,
+    big_endian: bool,
+    shape: &'a [u64],
+    bytes: &'a [u8],
+}
+
+impl<'a> Numbers<'a> {
+    /// `None` unless the bytes are an array of booleans, integers or floats.
+    pub fn of(value_type: &'a Type, bytes: &'a [u8]) -> Option<Self> {
+        let Type::Array { dtype, shape } = value_type else { return None };
+        let (kind, size) = (dtype.chars().nth(1)?, dtype.get(2..)?.parse::<usize>().ok()?);
+        let len =
+            shape.iter().try_fold(size as u64, |len, &dimension| len.checked_mul(dimension))?;
+        let known = matches!((kind, size), ('b', 1) | ('i' | 'u', 1..=8) | ('f', 2 | 4 | 8));
+        let numbers = Self { kind, size, big_endian: dtype.starts_with('>'), shape, bytes };
+        (known && len == bytes.len() as u64).then_some(numbers)
+    }
+
+    fn elements(&self) -> std::slice::ChunksExact<'a, u8> {
+        self.bytes.chunks_exact(self.size)
+    }
+
+    #[inline]
+    fn decode(&self, element: &[u8]) -> Number {
+        let unused = 64 - 8 * self.size;
+        let push = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
+        let bits = match element.try_into() {
+            Ok(word) => u64::from_le_bytes(word),
+            Err(_) => element.iter().rfold(0, push),
+        };
+        let bits = if self.big_endian { bits.swap_bytes() >> unused } else { bits };
+        match (self.kind, self.size) {
+            ('b', _) => Number::Truth(bits != 0),
+            ('u', _) => Number::Integer(bits.into()),
+            ('i', _) => Number::Integer(((bits << unused) as i64 >> unused).into()),
+            (_, 2) => Number::Single(from_half(bits as u16)),
+            (_, 4) => Number::Single(f32::from_bits(bits as u32)),
+            _ => Number::Double(f64::from_bits(bits)),
+        }
+    }
+
+    pub fn to_json(&self) -> String {
+        let mut elements = self.elements().map(|element| self.decode(element).json());
+        if self.bytes.is_empty() { "[]".into() } else { nest(self.shape, &mut elements) }
+    }
+
+    pub fn summary(&self) -> Summary {
+        let (count, mut nan, mut range, mut mean) = (self.elements().len(), 0, None, 0.0);
+        // Scaled by a power of two, which is exact, a sum of finite numbers stays finite.
+        let scale = (count.next_power_of_two() as f64).recip();
+        for number in self.elements().map(|element| self.decode(element)) {
+            if number.float().is_nan() {
+                nan += 1;
+                continue;
+            }
+            mean += number.float() * scale;
+            let (min, max) = range.get_or_insert((number, number));
+            if number < *min {
+                *min = number;
+            } else if number > *max {
+                *max = number;
+            }
+        }
+        let mean = range.map(|_| Number::Double(mean / ((count - nan) as f64 * scale)));
+        let (min, max) = range.unzip();
+        Summary { count, nan, min, max, mean }
+    }
+
+    /// Compares with an array of the same type, bit for bit.
+    pub fn compare(&self, other: &Self) -> Difference {
+        let mut found = Difference::between(self.bytes, other.bytes, self.size, "elements");
+        let pairs = self.elements().zip(other.elements()).filter(|(a, b)| a != b);
+        let distances = pairs.map(|(a, b)| self.decode(a).distance(self.decode(b)));
+        let nan_is_largest = |a: &Number, b: &Number| match a.partial_cmp(b) {
+            Some(order) => order,
+            None if a.float().is_nan() => Ordering::Greater,
+            None => Ordering::Less,
+        };
+        found.largest = distances.max_by(nan_is_largest);
+        found
+    }
+}
+
+fn from_half(bits: u16) -> f32 {
+    let (exponent, fraction) = (i32::from(bits >> 10 & 31), f32::from(bits & 1023));
+    let magnitude = match exponent {
+        0 => fraction * 2f32.powi(-24),
+        31 if fraction == 0.0 => f32::INFINITY,
+        31 => f32::NAN,
+        _ => (1024.0 + fraction) * 2f32.powi(exponent - 25),
+    };
+    if bits >> 15 == 1 { -magnitude } else { magnitude }
 }
 
 fn nest(shape: &[u64], elements: &mut impl Iterator<Item = String>) -> String {
@@ -36,5 +162,54 @@ fn nest(shape: &[u64], elements: &mut impl Iterator<Item = String>) -> String {
             format!("[{}]", (0..len).map(|_| nest(inner, elements)).collect::<Vec<_>>().join(", "))
         }
         None => elements.next().expect("the shape matches the bytes"),
+    }
+}
+
+/// The least, the greatest and the mean leave NaNs out.
+#[derive(Serialize)]
+pub struct Summary {
+    count: usize,
+    nan: usize,
+    min: Option<Number>,
+    max: Option<Number>,
+    mean: Option<Number>,
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        // NaNs come first, where a narrow column does not hide them.
+        let nan = (self.nan > 0).then(|| format!("{} NaN", self.nan));
+        let figures = [("min", self.min), ("max", self.max), ("mean", self.mean)];
+        let figures = figures.map(|(name, figure)| Some(format!("{name} {}", figure?)));
+        f.write_str(&[nan].into_iter().chain(figures).flatten().collect::<Vec<_>>().join(", "))
+    }
+}
+
+/// How two values of one type and size differ.
+#[derive(Serialize)]
+pub struct Difference {
+    /// `elements` or `bytes`.
+    unit: &'static str,
+    differing: usize,
+    of: usize,
+    /// Counted in row-major order.
+    first: Option<usize>,
+    largest: Option<Number>,
+}
+
+impl Difference {
+    pub fn between(a: &[u8], b: &[u8], size: usize, unit: &'static str) -> Self {
+        let differs = || a.chunks_exact(size).zip(b.chunks_exact(size)).map(|(a, b)| a != b);
+        let first = differs().position(|differs| differs);
+        let differing = differs().filter(|&differs| differs).count();
+        Self { unit, differing, of: a.len() / size, first, largest: None }
+    }
+}
+
+impl fmt::Display for Difference {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{} of {} {} changed", self.differing, self.of, self.unit)?;
+        self.first.map_or(Ok(()), |first| write!(f, ", first at {first}"))?;
+        self.largest.map_or(Ok(()), |largest| write!(f, ", by at most {largest}"))
     }
 }

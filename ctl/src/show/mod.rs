@@ -1,14 +1,19 @@
 //! Text for people. Keys, values and labels are users' data, and must not steer the terminal.
 
-mod array;
+pub mod array;
+pub mod colour;
 pub mod value;
 
-use std::fmt::Write;
+use std::fmt::Write as _;
+use std::io::{self, Write as _};
 
 use bytesize::ByteSize;
 use comfy_table::{CellAlignment, Table, presets};
 use jiff::Timestamp;
+use job::host::CheckpointStatus;
 use serde::Serialize;
+
+pub use self::colour::Tone;
 
 /// Control characters, and the ones that reorder the text around them.
 fn steers(c: char) -> bool {
@@ -56,11 +61,38 @@ pub fn table<const N: usize>(
             column.set_cell_alignment(CellAlignment::Right);
         }
     }
-    table.trim_fmt()
+    let text = table.trim_fmt();
+    let (head, body) = text.split_at(text.find('\n').unwrap_or(text.len()));
+    Tone::Strong.paint(head) + body
 }
 
 pub fn size(bytes: u64) -> String {
     ByteSize(bytes).to_string()
+}
+
+/// A number of things, with the plural that it needs.
+pub fn count(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub fn cut_name(checkpoint: Option<u64>) -> String {
+    checkpoint.map_or("the live job".into(), |id| format!("checkpoint {id}"))
+}
+
+pub fn checkpoint(newest: Option<&CheckpointStatus>) -> String {
+    newest.map_or("none yet".into(), |newest| {
+        format!("{}, {}, {}", newest.id, age(&newest.time), size(newest.bytes))
+    })
+}
+
+/// A remark on standard error, set apart from the output of the user's command.
+pub fn note(text: &str) {
+    let _ = writeln!(io::stderr(), "{} {text}", Tone::Strong.paint_for(&io::stderr(), "ctl:"));
+}
+
+/// In the form of a checkpoint's time.
+pub fn now() -> String {
+    format!("{:.3}", Timestamp::now())
 }
 
 /// How long ago an RFC 3339 time was, in its largest unit.

@@ -6,11 +6,34 @@ use num_bigint::BigInt;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::array;
+use super::array::{Numbers, Summary};
 
 /// Larger values are left out unless they are asked for.
 pub const LARGE: u64 = 4096;
 const PREVIEW_CHARS: usize = 60;
+
+/// How much of a large value is wanted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    /// A summary or the start, if the value is no larger than this: it must be read for that.
+    UpTo(u64),
+    Full,
+}
+
+impl Detail {
+    /// A key that the user has named is worth any wait.
+    pub fn choose(full: bool, named: bool) -> Self {
+        if full { Self::Full } else { Self::UpTo(if named { u64::MAX } else { 256 << 20 }) }
+    }
+
+    fn shows(self, item: Item) -> bool {
+        self == Self::Full || item.size() <= LARGE
+    }
+
+    fn reads(self, item: Item) -> bool {
+        !matches!(self, Self::UpTo(most) if item.size() > most)
+    }
+}
 
 /// A value in `--json` output.
 #[derive(Serialize)]
@@ -22,6 +45,8 @@ pub struct Described {
     dtype: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     shape: Option<Vec<u64>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    summary: Option<Summary>,
     /// `hex` when `value` is a string of the bytes, because JSON has no better form for them.
     #[serde(skip_serializing_if = "Option::is_none")]
     encoding: Option<&'static str>,
@@ -30,17 +55,23 @@ pub struct Described {
 }
 
 impl Described {
-    pub fn item(item: Item, full: bool) -> Result<Self> {
-        let value = (full || item.size() <= LARGE).then(|| item.value()).transpose()?;
-        Self::new(item.value_type()?, item.size(), value)
+    pub fn item(item: Item, detail: Detail) -> Result<Self> {
+        let (value_type, shown) = (item.value_type()?, detail.shows(item));
+        if shown || (detail.reads(item) && matches!(value_type, Type::Array { .. })) {
+            item.read(|value| Self::new(value_type, item.size(), Some(value), shown))?
+        } else {
+            Self::new(value_type, item.size(), None, false)
+        }
     }
 
     pub fn value(value: Value) -> Result<Self> {
-        Self::new(value.value_type()?, value.bytes().len() as u64, Some(value))
+        Self::new(value.value_type()?, value.bytes().len() as u64, Some(value), true)
     }
 
-    fn new(value_type: Type, size: u64, value: Option<Value>) -> Result<Self> {
-        let json = value.map(|value| {
+    fn new(value_type: Type, size: u64, value: Option<Value>, shown: bool) -> Result<Self> {
+        let summary =
+            value.and_then(|value| Some(Numbers::of(&value_type, value.bytes())?.summary()));
+        let json = value.filter(|_| shown).map(|value| {
             to_json(&value_type, value).ok_or_else(|| format!("\"{}\"", hex::encode(value.bytes())))
         });
         let encoding = matches!(json, Some(Err(_))).then_some("hex");
@@ -50,12 +81,12 @@ impl Described {
             Type::Array { dtype, shape } => (Some(dtype), Some(shape)),
             _ => (None, None),
         };
-        Ok(Self { type_name, size, dtype, shape, encoding, value })
+        Ok(Self { type_name, size, dtype, shape, summary, encoding, value })
     }
 }
 
 /// `None` for bytes, and for a value that is not what its type says, as a patch can make it.
-fn to_json(value_type: &Type, value: Value) -> Option<String> {
+pub fn to_json(value_type: &Type, value: Value) -> Option<String> {
     match value_type {
         Type::Text => serde_json::to_string(value.to::<&str>().ok()?).ok(),
         Type::Integer => number(value_type, value),
@@ -63,8 +94,7 @@ fn to_json(value_type: &Type, value: Value) -> Option<String> {
         Type::Json => {
             serde_json::from_slice::<&RawValue>(value.bytes()).ok().map(|json| json.get().into())
         }
-        Type::Array { dtype, shape } => array::to_json(dtype, shape, value.bytes()),
-        _ => None,
+        _ => Numbers::of(value_type, value.bytes()).map(|numbers| numbers.to_json()),
     }
 }
 
@@ -92,14 +122,35 @@ pub fn text(value_type: &Type, value: Value) -> String {
     readable.unwrap_or_else(|| hex::encode(value.bytes()))
 }
 
-/// The value for a table's cell: its start, unless `full`.
-pub fn preview(item: Item, full: bool) -> Result<String> {
-    if item.size() > LARGE && !full {
+/// The value for a table's cell: whole if it is short, and otherwise its summary or its start.
+pub fn preview(item: Item, detail: Detail) -> Result<String> {
+    let value_type = item.value_type()?;
+    if !detail.reads(item) {
         return Ok("…".into());
     }
-    let text = text(&item.value_type()?, item.value()?);
-    Ok(match text.char_indices().nth(PREVIEW_CHARS).filter(|_| !full) {
-        Some((end, _)) => format!("{}…", &text[..end]),
-        None => text,
-    })
+    Ok(item.read(|value| {
+        let whole = detail.shows(item).then(|| text(&value_type, value));
+        let fits = |text: &String| detail == Detail::Full || text.chars().count() <= PREVIEW_CHARS;
+        match (whole, Numbers::of(&value_type, value.bytes())) {
+            (Some(whole), _) if fits(&whole) => whole,
+            (_, Some(numbers)) => numbers.summary().to_string(),
+            (whole, None) => {
+                let start = whole.unwrap_or_else(|| start_of(&value_type, value.bytes()));
+                start.chars().take(PREVIEW_CHARS).chain(['…']).collect()
+            }
+        }
+    })?)
+}
+
+fn start_of(value_type: &Type, bytes: &[u8]) -> String {
+    let start = &bytes[..bytes.len().min(4 * PREVIEW_CHARS)];
+    match value_type {
+        Type::Text | Type::Json => String::from_utf8_lossy(start).into(),
+        _ => hex::encode(start),
+    }
+}
+
+/// The type, the size and the preview.
+pub fn cells(item: Item, detail: Detail) -> Result<[String; 3]> {
+    Ok([item.value_type()?.to_string(), super::size(item.size()), preview(item, detail)?])
 }

@@ -177,6 +177,11 @@ impl<'a> Item<'a> {
         Ok(Value { tag: self.tag(), bytes: self.state.source.bytes(self.entry)? })
     }
 
+    /// Lends the value to `look`, and keeps nothing: the way through a checkpoint larger than memory.
+    pub fn read<R>(&self, look: impl FnOnce(Value) -> R) -> Result<R> {
+        Ok(look(Item { entry: &self.entry.unfetched(), ..*self }.value()?))
+    }
+
     fn tag(&self) -> Tag<'a> {
         let Entry { kind, detail, .. } = self.entry;
         let detail =

@@ -29,6 +29,11 @@ impl Entry {
         Self { rank, name, kind, detail, commit, len, at, fetched: OnceLock::new() }
     }
 
+    pub(super) fn unfetched(&self) -> Self {
+        let (name, detail) = (self.name.clone(), self.detail.clone());
+        Self { name, detail, fetched: OnceLock::new(), ..*self }
+    }
+
     pub(crate) fn fetch_once(&self, fetch: impl FnOnce() -> Result<Vec<u8>>) -> Result<&[u8]> {
         match self.fetched.get() {
             Some(bytes) => Ok(bytes),

@@ -1,0 +1,118 @@
+//! `ctl export`: a cut as a folder of ordinary files.
+
+mod folder;
+mod names;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::Args;
+use job::{Cut, ToValue, Type, Typed, Value};
+use serde::Serialize;
+
+use self::folder::NewFolder;
+use self::names::Names;
+use crate::context::Context;
+use crate::select::{Filter, Owner, When};
+use crate::show;
+
+const INDEX: &str = "index.json";
+
+#[derive(Args)]
+pub struct Options {
+    /// A new or empty folder
+    folder: PathBuf,
+    #[command(flatten)]
+    when: When,
+    #[command(flatten)]
+    filter: Filter,
+}
+
+/// What `index.json` holds.
+#[derive(Serialize)]
+pub struct Index {
+    checkpoint: Option<u64>,
+    /// By rank.
+    commits: Vec<u64>,
+    files: Vec<Exported>,
+}
+
+#[derive(Serialize)]
+struct Exported {
+    rank: Owner,
+    key: String,
+    #[serde(rename = "type")]
+    type_name: &'static str,
+    size: u64,
+    path: String,
+}
+
+pub fn run(context: &Context, Options { folder, when, filter }: &Options) -> Result<()> {
+    let index = write(&when.at().cut(&context.job()?)?, filter, folder)?;
+    context.print(&index, || {
+        show::printable(&format!(
+            "Exported {} ({}) from {} to {}",
+            show::count(index.files.len(), "value"),
+            show::size(index.files.iter().map(|file| file.size).sum()),
+            show::cut_name(index.checkpoint),
+            folder.display()
+        ))
+    })
+}
+
+/// Leaves nothing behind if it fails. The index comes last, so a folder that has one is whole.
+pub fn write(cut: &Cut, filter: &Filter, path: &Path) -> Result<Index> {
+    let selected = filter.select(cut)?;
+    let (mut folder, mut files) = (NewFolder::create(path)?, Vec::new());
+    for group in selected.chunk_by(|a, b| a.0 == b.0) {
+        let subfolder = match group[0].0 {
+            Owner::Rank(rank) => format!("rank-{rank}"),
+            Owner::Shared => "shared".into(),
+        };
+        folder.add_folder(&subfolder)?;
+        let mut names = Names::default();
+        for &(rank, item) in group {
+            let (key, value_type) = (item.key(), item.value_type()?);
+            let path = item.read(|value| {
+                let (extension, head, body) = encode(&value_type, value);
+                let path = format!("{subfolder}/{}.{extension}", names.stem_for(key));
+                folder.add_file(&path, &[&head, body]).map(|()| path)
+            })??;
+            let (key, type_name, size) = (key.into(), value_type.name(), item.size());
+            files.push(Exported { rank, key, type_name, size, path });
+        }
+    }
+    let commits = cut.workers().iter().map(|state| state.commit()).collect();
+    let index = Index { checkpoint: cut.checkpoint(), commits, files };
+    folder.add_file(INDEX, &[show::json(&index)?.as_bytes(), b"\n"])?;
+    folder.keep();
+    Ok(index)
+}
+
+/// A file's extension, and its contents in two parts. A value that is not what its type says, as a
+/// patch can make it, goes out as bytes.
+fn encode<'a>(value_type: &Type, value: Value<'a>) -> (&'static str, Vec<u8>, &'a [u8]) {
+    let bytes = value.bytes();
+    match value_type {
+        Type::Text if str::from_utf8(bytes).is_ok() => ("txt", Vec::new(), bytes),
+        Type::Array { dtype, shape } if Typed(value_type, bytes).with_value(|_| ()).is_ok() => {
+            ("npy", npy_header(dtype, shape), bytes)
+        }
+        Type::Integer | Type::Float | Type::Json => match show::value::to_json(value_type, value) {
+            Some(json) => ("json", json.into(), b"\n"),
+            None => ("bin", Vec::new(), bytes),
+        },
+        _ => ("bin", Vec::new(), bytes),
+    }
+}
+
+/// Version 1.0 of NumPy's format, in which the elements start at a multiple of 64 bytes.
+fn npy_header(dtype: &str, shape: &[u64]) -> Vec<u8> {
+    const MAGIC: &[u8] = b"\x93NUMPY\x01\x00";
+    const PREFIX: usize = MAGIC.len() + size_of::<u16>();
+    let shape: String = shape.iter().map(|dimension| format!("{dimension},")).collect();
+    let fields = format!("{{'descr': '{dtype}', 'fortran_order': False, 'shape': ({shape})}}");
+    let len = (PREFIX + fields.len() + 1).next_multiple_of(64) - PREFIX;
+    let padded = format!("{fields:<0$}\n", len - 1);
+    [MAGIC, &(len as u16).to_le_bytes(), padded.as_bytes()].concat()
+}
