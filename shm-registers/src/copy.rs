@@ -54,6 +54,48 @@ unsafe fn long(from: *const u8, to: *mut u8, len: usize) {
     }
 }
 
+/// Copies past the caches, so that the destination is not first read into them. That is half again
+/// as fast for a destination that is not in cache and will not stay there.
+///
+/// # Safety
+/// As for [`ptr::copy`].
+pub(crate) unsafe fn stream(from: *const u8, to: *mut u8, len: usize) {
+    #[cfg(target_arch = "x86_64")]
+    if len >= PAGE && from.addr().abs_diff(to.addr()) >= len && is_x86_feature_detected!("avx") {
+        // SAFETY: the caller's, and just checked.
+        return unsafe { stream_with_avx(from, to, len) };
+    }
+    // SAFETY: the caller's.
+    unsafe { copy(from, to, len) }
+}
+
+/// # Safety
+/// As for [`ptr::copy_nonoverlapping`], with at least a line to copy.
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx")]
+unsafe fn stream_with_avx(from: *const u8, to: *mut u8, len: usize) {
+    use std::arch::x86_64::*;
+    const LINE: usize = crate::LINE as usize;
+    let first = to.addr().wrapping_neg() % LINE;
+    let end = first + (len - first) / LINE * LINE;
+    // SAFETY: every access lies inside the ranges, and the stores are to whole aligned lines.
+    unsafe {
+        ptr::copy_nonoverlapping(from, to, first);
+        for at in (first..end).step_by(LINE) {
+            _mm_prefetch::<_MM_HINT_T0>(from.wrapping_add(at + PAGE / 2).cast());
+            let (low, high) = (
+                _mm256_loadu_si256(from.add(at).cast()),
+                _mm256_loadu_si256(from.add(at + 32).cast()),
+            );
+            _mm256_stream_si256(to.add(at).cast(), low);
+            _mm256_stream_si256(to.add(at + 32).cast(), high);
+        }
+        // No atomic ordering covers streaming stores until this fence has.
+        _mm_sfence();
+        ptr::copy_nonoverlapping(from.add(end), to.add(end), len - end);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     #[test]
@@ -63,12 +105,14 @@ mod tests {
             for (from, to) in
                 [(0, 8192), (0, 8208), (48, 8256), (8192, 16), (0, 16), (0, 4112), (16, 0)]
             {
-                let (mut expected, mut actual) = (before.clone(), before.clone());
-                expected.copy_within(from..from + len, to);
-                let base = actual.as_mut_ptr();
-                // SAFETY: both ranges are inside the vector.
-                unsafe { super::copy(base.add(from), base.add(to), len) };
-                assert!(actual == expected, "{len} bytes from {from} to {to}");
+                for copy in [super::copy, super::stream] {
+                    let (mut expected, mut actual) = (before.clone(), before.clone());
+                    expected.copy_within(from..from + len, to);
+                    let base = actual.as_mut_ptr();
+                    // SAFETY: both ranges are inside the vector.
+                    unsafe { copy(base.add(from), base.add(to), len) };
+                    assert!(actual == expected, "{len} bytes from {from} to {to}");
+                }
             }
         }
     }

@@ -8,9 +8,12 @@ use std::time::Duration;
 
 use nix::libc;
 
-use crate::copy::copy;
+use crate::copy::{copy, stream};
 use crate::segment::Backing;
 use crate::{Fault, Host, LINE, Memory, WORD};
+
+/// Copies within the segment fill old buffers, and this much of one is seldom in cache.
+const LONG_COPY: u64 = 32 << 10;
 
 /// A window on a mapped [`Segment`](crate::Segment). Clones are cheap and keep the mapping alive.
 #[derive(Clone)]
@@ -160,10 +163,17 @@ impl Memory for Mapped {
         Ok(())
     }
 
+    fn stream(&self, at: u64, bytes: &[u8]) -> Result<(), Fault> {
+        let to = self.range(at, bytes.len() as u64)?;
+        // SAFETY: as in `write`.
+        unsafe { stream(bytes.as_ptr(), to, bytes.len()) };
+        Ok(())
+    }
+
     fn copy(&self, from: u64, to: u64, len: u64) -> Result<(), Fault> {
         let (from, to) = (self.range(from, len)?, self.range(to, len)?);
         // SAFETY: both ranges are mapped, and `copy` allows the overlap that damage could cause.
-        unsafe { copy(from, to, len as usize) };
+        unsafe { (if len < LONG_COPY { copy } else { stream })(from, to, len as usize) };
         Ok(())
     }
 }

@@ -51,6 +51,11 @@ pub trait Memory {
 
     fn write(&self, at: u64, bytes: &[u8]) -> Result<(), Fault>;
 
+    /// A `write` to a buffer that is too large to stay in the caches.
+    fn stream(&self, at: u64, bytes: &[u8]) -> Result<(), Fault> {
+        self.write(at, bytes)
+    }
+
     /// Orders every earlier access before every later store: one `Release` for a batch of them.
     #[inline(always)]
     fn release_fence(&self) -> Result<(), Fault> {

@@ -8,6 +8,7 @@ use shm_registers::{Host, Memory};
 use super::heap::{Heap, block_size};
 use super::stale::Stale;
 use super::table::{Contents, Row, Slot, Table};
+use crate::keyed::Tag;
 use crate::{Error, Result};
 
 /// The writer's own record of a slot and its block.
@@ -31,6 +32,13 @@ impl Buffer {
     #[inline(always)]
     pub(super) fn pinned_by(&self, pins: &[u64]) -> Option<u64> {
         pins.iter().copied().find(|&pin| self.from <= pin && pin < self.until)
+    }
+
+    /// Whether its slot and block say all there is to say about such a value.
+    #[inline(always)]
+    pub(super) fn is_labelled(&self, tag: Tag, len: u64) -> bool {
+        let held = &self.contents;
+        held.len == len && held.kind == tag.kind && held.detail_len == 0 && tag.detail.is_empty()
     }
 
     /// Whether it is large enough for `bytes`, and would not waste most of itself.
@@ -128,15 +136,12 @@ impl Arena {
         !self.held.is_empty()
     }
 
-    /// Takes back what only departed readers needed. Returns whether there was any.
-    pub(super) fn collect(&mut self, pins: &[u64]) -> bool {
-        let mut collected = false;
+    /// Takes back what only departed readers needed.
+    pub(super) fn collect(&mut self, pins: &[u64]) {
         while let Some(&gone) = self.held.keys().find(|pin| !pins.contains(pin)) {
             for buffer in self.held.remove(&gone).into_iter().flatten() {
                 self.discard(buffer, pins);
             }
-            collected = true;
         }
-        collected
     }
 }

@@ -1,18 +1,21 @@
 //! The reader's side.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use shm_registers::Memory;
 
 use super::layout::Layout;
 use super::order;
 use super::table::{Contents, hash_name};
-use crate::Result;
 use crate::keyed::Version;
+use crate::{Error, Result};
 
 /// All workers' keys at one instant. Their bytes stay in place, unchanged, until this is dropped.
 pub struct Cut<M: Memory> {
     memory: M,
     layout: Layout,
     seat: usize,
+    time: u64,
     commits: Vec<u64>,
 }
 
@@ -20,8 +23,8 @@ impl<M: Memory> Cut<M> {
     /// Takes a cut in a seat that the caller owns, in time that follows the number of workers alone.
     pub fn take(memory: M, layout: Layout, seat: usize) -> Result<Self> {
         layout.check_seat(seat)?;
-        let mut cut = Self { memory, layout, seat, commits: Vec::new() };
-        cut.commits = order::scan(&cut.memory, &layout, seat)?;
+        let mut cut = Self { memory, layout, seat, time: 0, commits: Vec::new() };
+        (cut.time, cut.commits) = order::scan(&cut.memory, &layout, seat)?;
         Ok(cut)
     }
 
@@ -35,6 +38,15 @@ impl<M: Memory> Cut<M> {
     pub fn free_seat(memory: &M, layout: &Layout, seat: usize) -> Result<()> {
         layout.check_seat(seat)?;
         order::leave(memory, layout, seat)
+    }
+
+    /// Fails if a stray write has cleared the seat, so that writers may have reused what was read.
+    pub fn check_seat(&self) -> Result<()> {
+        let time = self.memory.load(self.layout.seat(self.seat), SeqCst)?;
+        if time != self.time || !order::is_occupied(&self.memory, self.seat)? {
+            return Err(Error::Damaged("a reader's seat is overwritten"));
+        }
+        Ok(())
     }
 
     /// Each worker's last commit in the cut.

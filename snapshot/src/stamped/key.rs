@@ -4,11 +4,12 @@ use foldhash::HashMap;
 
 use super::arena::{Arena, Buffer};
 use super::table::{OPEN, hash_name};
+use crate::keyed::Tag;
 
 /// `until` of the buffer that the commit in progress has filled. It is never stored in a slot.
 pub(super) const STAGED: u64 = OPEN + 1;
 /// One to write next, and one for when a cut pins that. More would be left from a crowd of readers.
-pub(super) const SPARES_KEPT: usize = 2;
+const SPARES_KEPT: usize = 2;
 
 #[derive(Default)]
 pub(super) struct Key {
@@ -18,6 +19,8 @@ pub(super) struct Key {
     pub(super) touched: bool,
     /// Some buffer tracks its stale parts.
     pub(super) patched: bool,
+    /// It is in the writer's queue of crowded keys.
+    pub(super) queued: bool,
     /// The key that was asked for after this one last time, and likely will be again.
     successor: usize,
     pub(super) buffers: Vec<Buffer>,
@@ -33,20 +36,50 @@ impl Key {
         self.position(OPEN).map(|position| &self.buffers[position])
     }
 
-    /// The position of the best buffer to write next, and how many there were to choose from. The
-    /// newest is the likeliest to be in cache, and the least stale.
+    /// The value's buffer and the one to write next, if they are the first two, no cut as new as
+    /// `newest_pin` needs the second, and it is labelled for such a value: the steady state.
     #[inline(always)]
-    pub(super) fn spare(&self, pins: &[u64]) -> (Option<usize>, usize) {
-        let (mut best, mut newest, mut count) = (None, 0, 0);
-        for (position, buffer) in self.buffers.iter().enumerate() {
-            if buffer.until != OPEN && buffer.pinned_by(pins).is_none() {
-                count += 1;
-                if buffer.until >= newest {
-                    (best, newest) = (Some(position), buffer.until);
-                }
-            }
+    pub(super) fn ready_pair(
+        &mut self,
+        newest_pin: u64,
+        tag: Tag,
+        len: u64,
+    ) -> Option<(&mut Buffer, &mut Buffer)> {
+        let [first, second, ..] = &mut self.buffers[..] else { return None };
+        let (current, next) = if first.until == OPEN { (first, second) } else { (second, first) };
+        (current.until == OPEN
+            && next.from > newest_pin
+            && next.is_labelled(tag, len)
+            && !self.patched)
+            .then_some((current, next))
+    }
+
+    /// Puts the value's buffer and the one at `next` first, and returns where that now is.
+    pub(super) fn pair_up(&mut self, next: usize) -> usize {
+        self.buffers.swap(0, next);
+        if let Some(current) = self.position(OPEN) {
+            self.buffers.swap(1, current);
         }
-        (best, count)
+        0
+    }
+
+    /// Whether it has more buffers than it would keep without readers.
+    pub(super) fn is_crowded(&self) -> bool {
+        self.buffers.len() > 1 + SPARES_KEPT
+    }
+
+    /// The position of the best buffer to write next. The newest is the likeliest to be in cache,
+    /// and the least stale.
+    pub(super) fn spare(&self, pins: &[u64]) -> Option<usize> {
+        let is_free = |(_, buffer): &(usize, &Buffer)| {
+            buffer.until != OPEN && buffer.pinned_by(pins).is_none()
+        };
+        self.buffers
+            .iter()
+            .enumerate()
+            .filter(is_free)
+            .max_by_key(|(_, buffer)| buffer.until)
+            .map(|(position, _)| position)
     }
 
     /// Discards the buffers that `unwanted` picks.
@@ -79,6 +112,7 @@ pub(super) struct Keys {
     numbers: HashMap<Box<[u8]>, usize>,
     vacant: Vec<usize>,
     latest: usize,
+    expected: usize,
 }
 
 impl Keys {
@@ -86,14 +120,26 @@ impl Keys {
         self.numbers.get(name).copied()
     }
 
-    /// Finds or adds a key. Most jobs write the same keys in the same order, which needs no hashing.
+    /// Finds a key without hashing, if keys are written in the same order as last time, as most are.
+    #[inline(always)]
+    pub(super) fn guess(&mut self, name: &[u8]) -> Option<&mut Key> {
+        let key = self.all.get_mut(self.expected)?;
+        (same(&key.name, name) && !key.buffers.is_empty()).then_some(key)
+    }
+
+    /// Notes that the guess was used.
+    #[inline(always)]
+    pub(super) fn advance(&mut self) {
+        self.latest = self.expected;
+        self.expected = self.all[self.latest].successor;
+    }
+
     #[inline(always)]
     pub(super) fn number_or_add(&mut self, name: &[u8]) -> usize {
-        let guess = self.all.get(self.latest).map_or(0, |key| key.successor);
-        self.latest = match self.all.get(guess) {
-            Some(key) if same(&key.name, name) && !key.buffers.is_empty() => guess,
-            _ => self.look_up_or_add(name),
-        };
+        if self.guess(name).is_none() {
+            self.expected = self.look_up_or_add(name);
+        }
+        self.advance();
         self.latest
     }
 

@@ -15,7 +15,7 @@
 //! that pin is there, or the writer has not got that far, and the commit is `c` itself.
 //!
 //! **Steps.** A commit takes 4, and after a cut at most 6 more for each occupied seat and one for
-//! every 64 seats. A cut takes at most 8, and 7 for each worker. Nothing here loops on a condition.
+//! every 64 seats. A cut takes at most 8, and 8 for each worker. Nothing here loops on a condition.
 //!
 //! **A kill** leaves an unset stamp, which the next scanner or successor settles; an unfinished
 //! forward, which the successor repeats; or an occupied seat, which pins one version of each key
@@ -27,7 +27,8 @@
 //!   commit's versions, and the pins of earlier commits.
 //! - `[seat]`: the clock releases the pending seat and its bit to a writer that reads a later time.
 //! - `[leave]`: a reader's last read of a value comes before the writer reuses its space.
-//! - `[pin]`: a pin's time releases its commit.
+//! - `[pin]`: a pin's time releases its commit. The fence in a later commit releases the pin to a
+//!   scanner that has read an older `head` but finds that commit's unset stamp.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
@@ -117,8 +118,9 @@ pub(super) fn forward(
     Ok(())
 }
 
-/// Occupies a seat, whatever a dead reader left in it, and returns each worker's commit in the cut.
-pub(super) fn scan(memory: &impl Memory, layout: &Layout, seat: usize) -> Result<Vec<u64>> {
+/// Occupies a seat, whatever a dead reader left in it, and returns the cut's time and each
+/// worker's commit in it.
+pub(super) fn scan(memory: &impl Memory, layout: &Layout, seat: usize) -> Result<(u64, Vec<u64>)> {
     let (seat_at, nonce_at) = (layout.seat(seat), layout.seat(seat) + WORD);
     set_occupied(memory, seat, true)?;
     // A fresh nonce keeps a slow helper of an earlier scan from giving this one a stale time.
@@ -140,13 +142,21 @@ pub(super) fn scan(memory: &impl Memory, layout: &Layout, seat: usize) -> Result
         let pin = layout.pin(worker, seat);
         if stamp <= time {
             Ok(commit)
+        } else if !(commit..LIMIT).contains(&(stamp ^ WAITING))
+            && stamp > memory.load(CLOCK, SeqCst)?
+        {
+            Err(Error::Damaged("a stamp is overwritten"))
         } else if memory.load(pin, Acquire)? == time {
             Ok(memory.load(pin + WORD, Relaxed)?) // [pin]
         } else {
             commit.checked_sub(1).ok_or(Error::Damaged("a stamp is overwritten"))
         }
     };
-    (0..layout.workers()).map(commit_of).collect()
+    let mut commits = Vec::with_capacity(layout.workers());
+    for worker in 0..layout.workers() {
+        commits.push(commit_of(worker)?);
+    }
+    Ok((time, commits))
 }
 
 pub(super) fn leave(memory: &impl Memory, layout: &Layout, seat: usize) -> Result<()> {

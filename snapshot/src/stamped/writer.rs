@@ -7,12 +7,13 @@
 //! In steady state each key alternates between two buffers, or three while a cut holds one, and a
 //! commit allocates nothing and asks nothing of the host.
 
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 
 use shm_registers::{Fault, Host, Memory};
 
 use super::arena::{Arena, Buffer};
-use super::key::{Keys, SPARES_KEPT, STAGED};
+use super::key::{Keys, STAGED};
 use super::layout::{Head, Layout};
 use super::order::{self, LIMIT};
 use super::stale::Stale;
@@ -20,8 +21,13 @@ use super::table::{Contents, OPEN};
 use crate::keyed::{self, Keyed, Tag, Version};
 use crate::{Error, Result};
 
-/// How many commits may pass before we look whether readers have let go of discarded buffers.
-const COLLECT_EVERY: u64 = 64;
+/// While readers hold memory that we would give back, we look whether they still do this often.
+const LOOK_EVERY: u64 = 256;
+/// `next_look` when the commit in progress may leave buffers that are of no use.
+const AT_ONCE: u64 = 0;
+const CROWDED_PER_LOOK: usize = 16;
+/// Two buffers of this size outgrow a typical last-level cache.
+const UNCACHED: u64 = 16 << 20;
 
 /// One worker's handle. See [`Keyed`] for most of what it does.
 pub struct Writer<M> {
@@ -33,10 +39,13 @@ pub struct Writer<M> {
     stamp: u64,
     /// Older commits that cuts hold, or held when we last looked.
     pins: Vec<u64>,
+    newest_pin: u64,
     keys: Keys,
     touched: Vec<usize>,
-    /// The commit in progress may leave buffers that are of no use.
-    untidy: bool,
+    /// Keys that have extra buffers because of readers, and may not be written again.
+    crowded: VecDeque<usize>,
+    /// The commit after which to look at the readers even if there was no cut.
+    next_look: u64,
     arena: Arena,
 }
 
@@ -86,7 +95,6 @@ impl<M: Memory + Host> Writer<M> {
             }
             keys.all[number].buffers.push(buffer);
         }
-        let touched = Vec::new();
         Ok(Self {
             memory,
             layout,
@@ -94,10 +102,12 @@ impl<M: Memory + Host> Writer<M> {
             line,
             head,
             stamp,
+            newest_pin: pins.iter().copied().max().unwrap_or(0),
             pins,
             keys,
-            touched,
-            untidy: true,
+            touched: Vec::new(),
+            crowded: VecDeque::new(),
+            next_look: AT_ONCE,
             arena,
         })
     }
@@ -116,11 +126,49 @@ impl<M: Memory + Host> Writer<M> {
         &self.memory
     }
 
+    /// Commits one value alone, dropping whatever was staged. In steady state this is the whole
+    /// commit in one straight line.
+    #[inline(always)]
+    pub fn commit_one(&mut self, name: &[u8], tag: Tag, bytes: &[u8]) -> Result<u64> {
+        let (commit, len) = (self.head + 1, bytes.len() as u64);
+        let key = self.keys.guess(name).filter(|_| self.touched.is_empty() && len < UNCACHED);
+        let Some((current, next)) = key.and_then(|key| key.ready_pair(self.newest_pin, tag, len))
+        else {
+            return self.stage_and_commit(name, tag, bytes);
+        };
+        (next.from, next.until, current.until) = (commit, OPEN, commit);
+        let (at, opened, closed) = (next.contents.at, next.slot, current.slot);
+        self.keys.advance();
+        self.memory.write(at, bytes)?;
+        opened.set_from(&self.memory, commit)?;
+        self.memory.release_fence()?; // [interval] [pin]
+        opened.set_until(&self.memory, OPEN)?;
+        closed.set_until(&self.memory, commit)?;
+        self.publish(commit)
+    }
+
+    #[inline(never)]
+    fn stage_and_commit(&mut self, name: &[u8], tag: Tag, bytes: &[u8]) -> Result<u64> {
+        self.abort();
+        self.put(name, tag, bytes)?;
+        self.commit()
+    }
+
     /// Stages a value of `len` bytes and returns its offset. The bytes there are left over from
     /// other values. They are the caller's alone, to fill before the commit.
     #[inline(always)]
     pub fn reserve(&mut self, name: &[u8], tag: Tag, len: u64) -> Result<u64> {
         let number = self.touch(name);
+        let Some((_, next)) = self.keys.all[number].ready_pair(self.newest_pin, tag, len) else {
+            return self.reserve_any(number, tag, len);
+        };
+        (next.from, next.until) = (self.head + 1, STAGED);
+        next.slot.set_from(&self.memory, next.from)?;
+        Ok(next.contents.at)
+    }
+
+    #[inline(never)]
+    fn reserve_any(&mut self, number: usize, tag: Tag, len: u64) -> Result<u64> {
         let key = &mut self.keys.all[number];
         if std::mem::take(&mut key.patched) {
             key.buffers.iter_mut().for_each(|buffer| buffer.stale = None);
@@ -139,30 +187,24 @@ impl<M: Memory + Host> Writer<M> {
     }
 
     /// Makes one of a key's buffers the staged one, labelled for such a value.
-    #[inline(always)]
     fn stage(&mut self, number: usize, tag: Tag, len: u64) -> Result<usize> {
         let key = &self.keys.all[number];
-        let (spare, spares) = key.spare(&self.pins);
-        self.untidy |= spares > SPARES_KEPT;
-        let labelled_alike = |&position: &usize| {
-            let held = &key.buffers[position].contents;
-            held.len == len
-                && held.kind == tag.kind
-                && held.detail_len == 0
-                && tag.detail.is_empty()
+        let position = match key.spare(&self.pins) {
+            Some(position) if key.buffers[position].is_labelled(tag, len) => position,
+            spare => self.relabel(number, spare, tag, len).inspect_err(|_| self.unstage())?,
         };
-        let position = match spare.filter(labelled_alike) {
-            Some(position) => position,
-            None => self.relabel(number, spare, tag, len).inspect_err(|_| self.unstage())?,
-        };
-        let buffer = &mut self.keys.all[number].buffers[position];
+        let key = &mut self.keys.all[number];
+        if key.is_crowded() && !std::mem::replace(&mut key.queued, true) {
+            self.crowded.push_back(number);
+        }
+        let position = key.pair_up(position);
+        let buffer = &mut key.buffers[position];
         (buffer.from, buffer.until) = (self.head + 1, STAGED);
         buffer.slot.set_from(&self.memory, buffer.from)?;
         Ok(position)
     }
 
     /// Writes a new size or type to the spare buffer, or to a new one if that does not suit.
-    #[inline(never)]
     fn relabel(
         &mut self,
         number: usize,
@@ -173,13 +215,15 @@ impl<M: Memory + Host> Writer<M> {
         let key = &mut self.keys.all[number];
         keyed::check_lengths(&key.name, tag)?;
         let bytes = len.saturating_add((key.name.len() + tag.detail.len()) as u64);
-        self.untidy |= key.current().is_some_and(|current| !current.suits(bytes));
+        if key.current().is_some_and(|current| !current.suits(bytes)) {
+            self.next_look = AT_ONCE;
+        }
         let position = match spare {
             Some(position) if key.buffers[position].suits(bytes) => position,
             _ => {
                 if let Some(unsuitable) = spare {
                     self.arena.discard(key.buffers.swap_remove(unsuitable), &self.pins);
-                    self.untidy = true;
+                    self.next_look = AT_ONCE;
                 }
                 let buffer = self.allocate(bytes)?;
                 self.keys.all[number].buffers.push(buffer);
@@ -201,6 +245,7 @@ impl<M: Memory + Host> Writer<M> {
     fn allocate(&mut self, bytes: u64) -> Result<Buffer> {
         if self.arena.waits_for_readers() {
             self.forward()?;
+            self.next_look = AT_ONCE;
         }
         match self.arena.allocate(&self.memory, bytes) {
             Err(Error::Memory(Fault::Full) | Error::ArenaFull { .. }) => {}
@@ -241,22 +286,56 @@ impl<M: Memory + Host> Writer<M> {
         Ok(position)
     }
 
+    /// Fills part of a staged value of `len` bytes.
+    #[inline(always)]
+    fn fill(&self, at: u64, bytes: &[u8], len: u64) -> Result<()> {
+        Ok(if len < UNCACHED {
+            self.memory.write(at, bytes)
+        } else {
+            self.memory.stream(at, bytes)
+        }?)
+    }
+
+    /// Moves the head, once the commit's intervals are opened and closed.
+    #[inline(always)]
+    fn publish(&mut self, commit: u64) -> Result<u64> {
+        let stamp = self.line.publish(&self.memory, commit)?;
+        self.head = commit;
+        if stamp != self.stamp || commit >= self.next_look {
+            self.stamp = stamp;
+            self.look_after_readers()?;
+        }
+        Ok(commit)
+    }
+
     /// Serves the cuts that the head is too new for, and learns which commits are still held.
-    #[inline(never)]
     fn forward(&mut self) -> Result<()> {
         let head = (self.head, self.stamp);
         order::forward(&self.memory, &self.layout, self.worker, head, &mut self.pins)?;
-        self.untidy |= self.arena.collect(&self.pins);
+        self.newest_pin = self.pins.iter().copied().max().unwrap_or(0);
+        self.arena.collect(&self.pins);
         Ok(())
     }
 
+    /// Forwards, and then gives up what neither readers nor later commits will use.
     #[inline(never)]
-    fn tidy(&mut self) -> Result<()> {
-        self.untidy = false;
-        for &number in &self.touched {
-            self.keys.all[number].shed_useless(&mut self.arena, &self.pins);
-            self.keys.remove_if_empty(number);
+    fn look_after_readers(&mut self) -> Result<()> {
+        self.forward()?;
+        if self.next_look == AT_ONCE {
+            for &number in &self.touched {
+                self.keys.all[number].shed_useless(&mut self.arena, &self.pins);
+                self.keys.remove_if_empty(number);
+            }
         }
+        for _ in 0..self.crowded.len().min(CROWDED_PER_LOOK) {
+            let number = self.crowded.pop_front().expect("counted");
+            let key = &mut self.keys.all[number];
+            key.shed_useless(&mut self.arena, &self.pins);
+            key.queued = key.is_crowded();
+            self.crowded.extend(key.queued.then_some(number));
+        }
+        let readers_hold_memory = self.arena.waits_for_readers() || !self.crowded.is_empty();
+        self.next_look = if readers_hold_memory { self.head + LOOK_EVERY } else { u64::MAX };
         self.arena.heap.trim_if_wasteful(&self.memory)
     }
 
@@ -277,7 +356,7 @@ impl<M: Memory + Host> Keyed for Writer<M> {
     #[inline(always)]
     fn put(&mut self, name: &[u8], tag: Tag, bytes: &[u8]) -> Result<()> {
         let at = self.reserve(name, tag, bytes.len() as u64)?;
-        Ok(self.memory.write(at, bytes)?)
+        self.fill(at, bytes, bytes.len() as u64)
     }
 
     /// Costs the bytes changed, plus those that the reused buffer missed while it was not the value.
@@ -305,19 +384,20 @@ impl<M: Memory + Host> Keyed for Writer<M> {
         for stale in others.filter_map(|buffer| buffer.stale.as_mut()) {
             stale.mark(&(offset..offset + bytes.len() as u64));
         }
-        Ok(self.memory.write(buffers[position].contents.at + offset, bytes)?)
+        let Contents { at, len, .. } = buffers[position].contents;
+        self.fill(at + offset, bytes, len)
     }
 
     fn delete(&mut self, name: &[u8]) {
         let number = self.touch(name);
         self.keys.all[number].shed(&mut self.arena, &self.pins, |buffer| buffer.until == STAGED);
-        self.untidy = true;
+        self.next_look = AT_ONCE;
     }
 
     #[inline(always)]
     fn commit(&mut self) -> Result<u64> {
         let commit = self.head + 1;
-        self.memory.release_fence()?; // [interval]
+        self.memory.release_fence()?; // [interval] [pin]
         for &number in &self.touched {
             let key = &mut self.keys.all[number];
             key.touched = false;
@@ -326,16 +406,7 @@ impl<M: Memory + Host> Keyed for Writer<M> {
                 buffer.slot.set_until(&self.memory, buffer.until)?;
             }
         }
-        let stamp = self.line.publish(&self.memory, commit)?;
-        let cut_since_last = stamp != self.stamp;
-        (self.head, self.stamp) = (commit, stamp);
-        let collect = self.arena.waits_for_readers() && commit.is_multiple_of(COLLECT_EVERY);
-        if cut_since_last || collect || self.untidy {
-            self.forward()?;
-            if self.untidy {
-                self.tidy()?;
-            }
-        }
+        self.publish(commit)?;
         self.touched.clear();
         Ok(commit)
     }

@@ -1,6 +1,8 @@
 //! What commits cost in steps and in pages, one process at a time.
 
-use shm_registers::Fault;
+use std::sync::atomic::Ordering::Relaxed;
+
+use shm_registers::{Fault, Memory};
 use snapshot::keyed::{Keyed, Tag};
 use snapshot::stamped::{Cut, Layout, Writer};
 use verify::sim::Sim;
@@ -19,8 +21,7 @@ fn world() -> (Sim, Layout, Writer<Probe>) {
 }
 
 fn put(writer: &mut Writer<Probe>, name: &str, fill: u8) {
-    writer.put(name.as_bytes(), Tag::default(), &[fill; VALUE]).unwrap();
-    writer.commit().unwrap();
+    writer.commit_one(name.as_bytes(), Tag::default(), &[fill; VALUE]).unwrap();
 }
 
 /// Committed memory, in values.
@@ -51,7 +52,8 @@ fn each_held_cut_keeps_one_version_and_the_extra_ones_go_afterwards() {
     for (fill, cut) in cuts {
         assert!(cut.read(&cut.versions(0).unwrap()[0]).unwrap() == [fill; VALUE]);
     }
-    (0..5).for_each(|fill| put(&mut writer, "key", fill));
+    // Even if that key is never written again.
+    (0..256).for_each(|_| _ = writer.commit_one(b"other", Tag::default(), b"small").unwrap());
     assert!(versions(&sim) <= 3, "{} versions", versions(&sim));
 }
 
@@ -71,7 +73,7 @@ fn deleted_and_shrunken_values_give_their_pages_back_once_readers_let_go() {
         cut.versions(0).unwrap().iter().all(|version| cut.read(version).unwrap() == [1; VALUE])
     );
     drop(cut);
-    (0..64).for_each(|_| _ = writer.commit().unwrap());
+    (0..256).for_each(|_| _ = writer.commit().unwrap());
     assert_eq!(versions(&sim), 0);
 }
 
@@ -124,4 +126,20 @@ fn memory_stays_flat_over_long_runs_with_restarts_and_readers() {
         }
     }
     assert!(most < 64 << 10, "{most} bytes for three keys of at most 3000");
+}
+
+#[test]
+fn a_reader_notices_a_stray_write_to_its_seat_or_to_a_stamp() {
+    // The bitmap's first word, the first seat, and the stamp of odd commits.
+    for (at, word) in
+        [(16, 0), (128, 0), (128 + 70 * 64 + 16, u64::MAX), (128 + 70 * 64 + 16, 1 << 40)]
+    {
+        let (sim, layout, mut writer) = world();
+        put(&mut writer, "key", 1);
+        let held = Cut::take(sim.memory(), layout, 0).unwrap();
+        held.check_seat().unwrap();
+        sim.memory().store(at, word, Relaxed).unwrap();
+        let noticed = held.check_seat().and_then(|()| Cut::take(sim.memory(), layout, 1).map(drop));
+        assert!(matches!(noticed, Err(snapshot::Error::Damaged(_))), "{at}: {noticed:?}");
+    }
 }

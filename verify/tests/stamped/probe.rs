@@ -80,7 +80,7 @@ impl Memory for Probe {
         let word = self.access().load(at, order)?;
         Ok(match (self.flaw, &self.pins) {
             (Some(Flaw::NoHelpForPendingSeat), Some(_)) if word >= WAITING => 0,
-            (Some(Flaw::NoHelpForUnsetStamp), None) if word >= WAITING => u64::MAX,
+            (Some(Flaw::NoHelpForUnsetStamp), None) if word >= WAITING => word + 2,
             _ => word,
         })
     }

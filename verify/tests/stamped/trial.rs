@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use shm_registers::Fault;
-use snapshot::keyed::Keyed;
+use snapshot::keyed::{Keyed, Tag};
 use snapshot::stamped::{Cut, Layout, Writer};
 use snapshot::{Error, Result};
 use verify::history::{Call, Operation};
@@ -21,7 +21,7 @@ const COMMITS: usize = 10;
 const CUTS: usize = 4;
 
 // The bounds that `stamped` states.
-const CUT: u64 = 8 + 7 * WORKERS as u64;
+const CUT: u64 = 8 + 8 * WORKERS as u64;
 const FORWARD: u64 = 1 + 6 * SEATS as u64;
 const PUBLISH: u64 = 4;
 /// Finding a buffer, which may look at the seats twice; labelling it; catching up three chunks.
@@ -134,35 +134,67 @@ impl Life {
             if !self.has_work(COMMITS) {
                 return Ok(());
             }
-            let changes = self.rng.u64(1..=3);
-            let stage =
-                |_| probe.within(CHANGE, || script::change(&mut self.rng, &mut writer, &mut model));
-            match (0..changes).try_for_each(stage) {
-                Err(Error::Memory(Fault::Full)) => self.log.borrow_mut().counts.failed_commits += 1,
-                Err(other) => return Err(other),
-                Ok(()) if self.rng.u8(..10) == 0 => writer.abort(),
-                Ok(()) => {
-                    let call = Call::Update {
-                        component: worker,
-                        value: value_of(worker, writer.head() + 1),
-                    };
-                    let start = probe.memory.now();
-                    let mut log = self.log.borrow_mut();
-                    log.states[worker].push(model);
-                    log.commits[worker].push(Operation {
-                        process: worker,
-                        call,
-                        start,
-                        end: None,
-                        recovered: None,
-                    });
-                    drop(log);
-                    probe.within(2 * changes + PUBLISH + FORWARD, || writer.commit())?;
-                    self.log.borrow_mut().commits[worker].last_mut().expect("pushed").end =
-                        Some(probe.memory.now());
+            let outcome = match model.get_mut(&b"a"[..]).filter(|_| self.rng.bool()) {
+                // The same size again, which is what the straight path of `commit_one` is for.
+                Some((kind, detail, value)) => {
+                    self.rng.fill(value);
+                    let (kind, detail, value) = (*kind, detail.clone(), value.clone());
+                    let commit = || writer.commit_one(b"a", Tag { kind, detail: &detail }, &value);
+                    self.record(model, || probe.within(CHANGE + 2 + PUBLISH + FORWARD, commit))
                 }
+                None => {
+                    let changes = self.rng.u64(1..=3);
+                    let stage = |_| {
+                        probe.within(CHANGE, || {
+                            script::change(&mut self.rng, &mut writer, &mut model)
+                        })
+                    };
+                    match (0..changes).try_for_each(stage) {
+                        Ok(()) if self.rng.u8(..10) == 0 => {
+                            writer.abort();
+                            Ok(())
+                        }
+                        staged => staged.and_then(|()| {
+                            self.record(model, || {
+                                probe.within(2 * changes + PUBLISH + FORWARD, || writer.commit())
+                            })
+                        }),
+                    }
+                }
+            };
+            match outcome {
+                Err(Error::Memory(Fault::Full)) => self.log.borrow_mut().counts.failed_commits += 1,
+                other => other?,
             }
         }
+    }
+
+    /// Logs a commit that should lead to `model`.
+    fn record(&self, model: Model, commit: impl FnOnce() -> Result<u64>) -> Result<()> {
+        let (worker, start) = (self.process, self.probe.memory.now());
+        let mut log = self.log.borrow_mut();
+        let value = value_of(worker, log.states[worker].len() as u64);
+        let call = Call::Update { component: worker, value };
+        log.states[worker].push(model);
+        log.commits[worker].push(Operation {
+            process: worker,
+            call,
+            start,
+            end: None,
+            recovered: None,
+        });
+        drop(log);
+        let (outcome, mut log) = (commit(), self.log.borrow_mut());
+        match outcome {
+            Ok(_) => {
+                log.commits[worker].last_mut().expect("pushed").end = Some(self.probe.memory.now())
+            }
+            Err(Error::Memory(Fault::Full)) => {
+                drop((log.commits[worker].pop(), log.states[worker].pop()))
+            }
+            Err(_) => {}
+        }
+        outcome.map(drop)
     }
 
     fn read(&mut self) -> Result<()> {

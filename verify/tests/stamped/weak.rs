@@ -24,7 +24,9 @@ enum Weakened {
 
 /// Words are atomics. Bytes lie in cells, a line each, where loom reports any race.
 #[derive(Clone)]
-struct Loom(Rc<(Vec<AtomicU64>, Vec<Cell<[u8; LINE as usize]>>)>, Weakened);
+struct Loom(Rc<(Vec<AtomicU64>, Vec<Line>)>, Weakened);
+
+type Line = Cell<[u8; LINE as usize]>;
 
 impl Loom {
     fn new(layout: Layout, weakened: Weakened) -> Self {
@@ -130,8 +132,7 @@ fn model(preemptions: usize, body: impl Fn() + Send + Sync + 'static) {
 
 /// Commits a value that is the commit's own number.
 fn commit(writer: &mut Writer<Loom>) {
-    writer.put(b"k", Tag::default(), &[writer.head() as u8 + 1]).unwrap();
-    writer.commit().unwrap();
+    writer.commit_one(b"k", Tag::default(), &[writer.head() as u8 + 1]).unwrap();
 }
 
 /// A writer goes round its buffers while a reader takes a cut and reads it in place.
