@@ -12,6 +12,8 @@ use tracing::{error, info, warn};
 use crate::events::{Client, Event};
 use crate::replica::Uploader;
 
+const RETRY: Duration = Duration::from_millis(500);
+
 enum Order {
     Save(Unsaved, Option<Client>),
     Distrust,
@@ -24,6 +26,8 @@ pub struct Shared {
     pub progress: Vec<Progress>,
     pub newest: Option<CheckpointStatus>,
     pub error: Option<String>,
+    /// Our mapping is all that is left of the segment, so the last checkpoint is tried until it works.
+    pub insist: bool,
 }
 
 pub struct Checkpointer {
@@ -44,7 +48,7 @@ impl Checkpointer {
         let mut thread = Thread { saver, segment, shared: shared.clone(), events, uploader };
         std::thread::spawn(move || {
             thread.serve(&inbox, interval);
-            let (last, events) = (thread.save(Unsaved::OnlyIfAny), thread.events.clone());
+            let (last, events) = (thread.save_last(), thread.events.clone());
             drop(thread);
             let _ = events.send(Event::LastCheckpoint(last));
         });
@@ -117,6 +121,19 @@ impl Thread {
             }
             if finish {
                 return;
+            }
+        }
+    }
+
+    fn save_last(&mut self) -> Result<Saved, job::Error> {
+        loop {
+            match self.save(Unsaved::OnlyIfAny) {
+                Err(cause)
+                    if cause.kind() == job::ErrorKind::Io && self.shared.lock().unwrap().insist =>
+                {
+                    std::thread::sleep(RETRY)
+                }
+                outcome => return outcome,
             }
         }
     }

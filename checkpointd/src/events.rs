@@ -96,12 +96,15 @@ impl Events {
         let mut caught = vec![SIGCHLD, SIGTERM, SIGINT, SIGUSR1, SIGXFSZ];
         caught.extend((!is_ignored(SIGHUP)).then_some(SIGHUP));
         let (mut signals, events) = (Signals::new(caught)?, self.sender.clone());
+        let starting = self.starting.clone();
         std::thread::spawn(move || {
             for signal in &mut signals {
                 let _ = events.send(match signal {
                     SIGCHLD => Event::ChildEnded,
                     SIGUSR1 => Event::CheckpointSignal,
                     SIGXFSZ => continue,
+                    // A restore may be long, and there is nothing to save before it is done.
+                    _ if starting.load(Relaxed) => std::process::exit(crate::Exit::Stopped as i32),
                     _ => Event::StopSignal,
                 });
             }

@@ -82,6 +82,7 @@ fn take_directory(settings: Settings, output: Output) -> Result<Exit> {
 
 impl Daemon {
     fn serve(&mut self) -> Result<Exit> {
+        self.events.catch_signals()?;
         let Some(mut run) = self.start(replica::resume(&self.directory, &self.settings)?)? else {
             let path = self.directory.path();
             info!(
@@ -90,7 +91,6 @@ impl Daemon {
             );
             return Ok(Exit::Complete);
         };
-        self.events.catch_signals()?;
         loop {
             let place = run.segment.segment().place().clone();
             self.events.starting.store(false, Relaxed);
@@ -143,6 +143,11 @@ impl Daemon {
         }
         rank::await_output(&self.output, self.ranks.iter());
 
+        let again = match self.settings.origin {
+            Origin::Latest => "the same command",
+            Origin::Fresh => "the same command without --fresh",
+            Origin::Checkpoint(_) => "the same command without --from",
+        };
         if let Ending::GaveUp(number) = ending {
             let Rank { failures, last_exit, transcript, .. } = &self.ranks[number];
             let (how, most) =
@@ -151,25 +156,30 @@ impl Daemon {
                 rank = number,
                 last_output = transcript.tail.text(),
                 "giving up: the worker {how}, which is failure {failures} in a row, and --max-restarts is \
-                 {most}; mend it, and the same command resumes the job"
+                 {most}; mend it, and {again} resumes the job"
             );
         }
         match (last, ending) {
             (Err(cause), _) if damaged => bail!(
-                "{cause}. Something wrote over it; the same command resumes from the newest checkpoint"
+                "{cause}. Something wrote over it; {again} resumes from the newest checkpoint"
+            ),
+            (Err(cause), _) if cause.kind() == job::ErrorKind::NotFound => bail!(
+                "the last checkpoint failed: {cause}. `ctl clean` with that --dir frees the job's segment"
             ),
             (Err(cause), _) if place.path().exists() => bail!(
                 "the last checkpoint failed: {cause}. The last commits are kept in {}: mend the cause, and \
-                 the same command resumes from them",
+                 {again} resumes from them",
                 place.path().display()
             ),
-            (Err(cause), _) => bail!("the last checkpoint failed: {cause}"),
+            (Err(cause), _) => bail!(
+                "the last checkpoint failed: {cause}. The segment is gone too, so {again} resumes from the checkpoint before"
+            ),
             (Ok(Saved { id, .. }), Ending::Complete) => {
                 info!("the job is complete; its state is in checkpoint {id}");
                 Ok(Exit::Complete)
             }
             (Ok(Saved { id, .. }), Ending::Stopped) => {
-                info!("stopped at checkpoint {id}; the same command resumes the job");
+                info!("stopped at checkpoint {id}; {again} resumes the job");
                 Ok(Exit::Stopped)
             }
             (Ok(_), _) => Ok(Exit::Failed),

@@ -50,7 +50,16 @@ pub fn start(
     // Everything with a newer format is refused here, before anything is changed.
     let record = unless_damaged(directory.record())?.flatten();
     let mut store = Store::open(&directory.store_path()?, settings.store)?;
-    let mut survivor = if record.is_some() { surviving_segment(directory)? } else { None };
+    let stored_run = summaries(&directory.archive()?)?
+        .into_iter()
+        .map(|summary| summary.job.run)
+        .max()
+        .unwrap_or(0);
+    // Checkpoints of a later run were brought in from elsewhere, and the segment is behind them.
+    let mut survivor = match &record {
+        Some(record) if record.run >= stored_run => surviving_segment(directory, record)?,
+        _ => None,
+    };
     if let (Some(segment), Some(record)) = (&survivor, &record) {
         if origin == Origin::Latest {
             check_workers(segment.workers(), settings)?;
@@ -64,11 +73,10 @@ pub fn start(
             );
             store = Store::open(&directory.store_path()?, settings.store)?;
             survivor = None;
+            let _ = record.place().remove();
         }
     }
-    let stored_runs = summaries(&directory.archive()?)?.into_iter().map(|summary| summary.job.run);
-    let number =
-        1 + stored_runs.chain(record.as_ref().map(|record| record.run)).fold(last_run, u64::max);
+    let number = stored_run.max(last_run).max(record.as_ref().map_or(0, |record| record.run)) + 1;
     let keep = survivor.as_ref().map(|segment| segment.segment().place());
     remove_stale_segments(directory, settings, record.as_ref(), keep);
     if origin == Origin::Fresh && !directory.archive()?.ids()?.is_empty() {
@@ -144,7 +152,10 @@ fn begin(
     Ok(Some(Run { number: next.run, segment, saver, progress, latest, went_back, claim }))
 }
 
-fn surviving_segment(directory: &Directory) -> Result<Option<Arc<JobSegment>>> {
+fn surviving_segment(directory: &Directory, record: &Record) -> Result<Option<Arc<JobSegment>>> {
+    if record.segment_name.starts_with(&directory.segment_prefix()) {
+        record.place().restore_leases();
+    }
     let Some(segment) = unless_damaged(JobSegment::find(directory))?.flatten().map(Arc::new) else {
         return Ok(None);
     };
@@ -247,8 +258,7 @@ fn check_workers(before: usize, settings: &Settings) -> job::Result<()> {
     Ok(())
 }
 
-/// Removes this directory's other segments: saved ones, half-built ones, and ones that it has
-/// moved on from.
+/// Removes this directory's other segments: half-built ones, and ones that it has moved on from.
 fn remove_stale_segments(
     directory: &Directory,
     settings: &Settings,
@@ -264,6 +274,12 @@ fn remove_stale_segments(
         folders.into_iter().flat_map(|folder| Place::list(folder, &directory.segment_prefix()))
     {
         if keep.is_none_or(|keep| keep.path() != place.path()) {
+            if JobSegment::open(&place).is_ok_and(|stale| stale.run().is_ok_and(|run| run > 0)) {
+                warn!(
+                    "discarding {}: it is not from this directory's latest run",
+                    place.path().display()
+                );
+            }
             let _ = place.remove();
         }
     }

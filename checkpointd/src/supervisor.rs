@@ -63,7 +63,12 @@ impl<'a> Supervisor<'a> {
         for (rank, progress) in daemon.ranks.iter_mut().zip(&progress) {
             rank.enter(if progress.finished { State::Finished } else { State::Due(now) });
         }
-        let shared = Shared { progress, newest: latest.as_ref().map(Into::into), error: None };
+        let shared = Shared {
+            progress,
+            newest: latest.as_ref().map(Into::into),
+            error: None,
+            insist: false,
+        };
         let events = daemon.events.sender.clone();
         let checkpointer = Checkpointer::start(
             saver,
@@ -223,6 +228,18 @@ impl<'a> Supervisor<'a> {
     }
 
     fn on_exit(&mut self, number: usize, how: String, success: bool) {
+        // A launcher that puts the real worker in the background has not seen it finish.
+        let is_held = || {
+            self.segment
+                .segment()
+                .leases()
+                .holder(number as u64)
+                .is_ok_and(|pid| pid.is_some_and(|pid| pid != std::process::id()))
+        };
+        let (how, success) = match success && is_held() {
+            true => (format!("{how} while its rank was still attached in the background"), false),
+            false => (how, success),
+        };
         let rank = &mut self.daemon.ranks[number];
         rank.last_exit = Some(how.clone());
         match (self.ending, std::mem::take(&mut rank.state)) {
@@ -371,6 +388,8 @@ impl<'a> Supervisor<'a> {
     }
 
     fn end(&mut self, ending: Ending) {
+        self.checkpointer.shared().insist =
+            ending == Ending::SegmentUnreachable && self.ending.is_none();
         if self.ending.is_some() {
             // A move to a new segment is the one ending after which the job would go on.
             self.ending = self

@@ -7,8 +7,8 @@ use crate::{Error, ErrorKind, Result, ToValue, Type};
 
 /// Changes to a worker's keys that take effect together, at [`Commit::commit`], or not at all.
 ///
-/// The first change that fails is reported by `commit`, and nothing is then committed. Dropping
-/// this abandons the changes.
+/// The first change that fails is reported by `commit`, and nothing is then committed, however
+/// often it is called: begin again to retry. Dropping this abandons the changes.
 #[must_use = "nothing changes until `commit` is called"]
 // It has no destructor, so that the worker is free again after its last use. `begin` clears up.
 pub struct Commit<'w> {
@@ -83,13 +83,12 @@ impl<'w> Commit<'w> {
     /// Makes the changes visible, and safe from this process's death. Returns the commit's number.
     #[inline(always)]
     pub fn commit(&mut self) -> Result<u64> {
-        match self.failure.take() {
-            None => self.worker.publish(),
-            Some(failure) => {
-                self.worker.abandon();
-                Err(failure)
-            }
+        let outcome = self.failure.clone().map_or_else(|| self.worker.publish(), Err);
+        if let Err(failure) = &outcome {
+            self.worker.abandon();
+            self.failure = Some(failure.clone());
         }
+        outcome
     }
 
     /// The outer error is about the value, the inner one about the segment.

@@ -1,14 +1,15 @@
 //! Reading a job from outside it.
 
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use store::Archive;
 
 use crate::cut::Stored;
 use crate::home::Cuts;
+use crate::host::control::{self, Request};
 use crate::host::remote::RemoteReader;
-use crate::host::{Directory, JobSegment, Reader, Role};
+use crate::host::{Directory, JobSegment, JobState, Reader, Role};
 use crate::{Cut, Error, ErrorKind, Result};
 
 /// Opens the job in a directory for reading, whether or not it is running.
@@ -39,11 +40,24 @@ impl Job {
     /// checkpoint if there is no segment.
     pub fn snapshot(&self) -> Result<Cut> {
         let Kept::Directory(directory) = &self.kept else { return self.latest_checkpoint() };
-        let mut live = self.live.lock().unwrap_or_else(PoisonError::into_inner);
+        // Never waiting, since in a forked child the lock's holder may not exist.
+        let (mut kept, mut own) = (self.live.try_lock().ok(), None);
+        let live = kept.as_deref_mut().unwrap_or(&mut own);
         if !live.as_ref().is_some_and(Cuts::is_current) {
             *live = Self::find_cuts(directory)?;
         }
-        live.as_mut().map_or_else(|| self.latest_checkpoint(), Cuts::take)
+        if let Some(live) = live {
+            return live.take();
+        }
+        // A daemon whose segment has lost its name still has the last commits.
+        let status = control::status(directory)?;
+        if status.is_some_and(|status| status.state != JobState::Starting) {
+            match control::checkpoint(directory, &Request::MakeDurable) {
+                Err(cause) if cause.kind() != ErrorKind::NoDaemon => return Err(cause),
+                _ => {}
+            }
+        }
+        self.latest_checkpoint()
     }
 
     /// A checkpoint, by its id.

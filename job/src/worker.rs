@@ -158,7 +158,27 @@ impl Worker {
     /// Commits one value. Returns the commit's number.
     #[inline(always)]
     pub fn put(&mut self, key: &str, value: impl ToValue) -> Result<u64> {
+        self.check_lease()?;
+        let Engine::Native(writer) = &mut self.engine else { return self.put_slowly(key, value) };
+        let commit = value.with_value(
+            #[inline(always)]
+            |value| writer.commit_one(key.as_bytes(), value.tag, value.bytes),
+        );
+        self.announce(key, commit)
+    }
+
+    #[inline(never)]
+    fn put_slowly(&mut self, key: &str, value: impl ToValue) -> Result<u64> {
         self.begin().put(key, value).commit()
+    }
+
+    /// Ends a commit of one key. The outer error is about its value, the inner one about the segment.
+    #[inline(always)]
+    fn announce(&self, key: &str, commit: Result<snapshot::Result<u64>>) -> Result<u64> {
+        let commit =
+            commit.map_err(|error| error.about_key(key))?.map_err(|error| self.explain(error))?;
+        self.home.announce(self.rank, commit)?;
+        Ok(commit)
     }
 
     /// Commits one [`Commit::patch`].
@@ -177,10 +197,7 @@ impl Worker {
         let (ticket, keyed) = (self.home.ticket()?, self.engine.keyed_mut());
         let commit = value
             .with_value(|value| shared::put(keyed, key.as_bytes(), ticket, value.tag, value.bytes));
-        let commit =
-            commit.map_err(|error| error.about_key(key))?.map_err(|error| self.explain(error))?;
-        self.home.announce(self.rank, commit)?;
-        Ok(commit)
+        self.announce(key, commit)
     }
 
     /// All workers as they are now. Under the default protocol the time that this takes does not

@@ -5,12 +5,13 @@
 //! locks, and that threads do not exclude each other. So a process opens each file once, through
 //! one table, and remembers what it holds.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -36,6 +37,7 @@ impl Leases {
     pub fn open(path: &Path) -> io::Result<Self> {
         let identity = |file: fs::Metadata| (file.dev(), file.ino());
         let (wanted, opened_in) = (identity(fs::symlink_metadata(path)?), Generation::current());
+        guard_table_against_fork();
         let mut table = lock(&OPEN_FILES);
         if let Some(open) = table.iter().find(|f| f.identity == wanted && f.opened_in == opened_in)
         {
@@ -124,6 +126,22 @@ impl Drop for Lease {
             held.remove(&self.number);
         }
     }
+}
+
+/// Holds the table's lock over each fork, or the child could inherit it from a thread that it lacks.
+fn guard_table_against_fork() {
+    thread_local!(static HELD: Cell<Option<MutexGuard<'static, Vec<Arc<LeaseFile>>>>> = const { Cell::new(None) });
+    extern "C" fn before() {
+        let _ = HELD.try_with(|held| held.set(Some(lock(&OPEN_FILES))));
+    }
+    extern "C" fn after() {
+        let _ = HELD.try_with(Cell::take);
+    }
+    static REGISTERED: Once = Once::new();
+    REGISTERED.call_once(|| {
+        // SAFETY: in the child the handler only unlocks a futex that its own thread locked.
+        unsafe { libc::pthread_atfork(Some(before), Some(after), Some(after)) };
+    });
 }
 
 fn record(kind: libc::c_int, number: u64) -> libc::flock {

@@ -61,6 +61,15 @@ impl Place {
         })
     }
 
+    /// Makes the lease file anew if the segment is there without it, as a cleaner of old files may
+    /// leave it. Only for a caller who knows that nobody holds a lease.
+    pub fn restore_leases(&self) {
+        if self.path().exists() {
+            let _ =
+                OpenOptions::new().write(true).create_new(true).mode(0o600).open(self.lease_path());
+        }
+    }
+
     fn lease_path(&self) -> PathBuf {
         let mut path = self.path().into_os_string();
         path.push(LEASE_SUFFIX);

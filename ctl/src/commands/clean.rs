@@ -2,7 +2,7 @@
 //! still be resumed.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -18,8 +18,8 @@ use crate::show;
 
 #[derive(Args)]
 pub struct Options {
-    /// Also this user's dead jobs in other directories. Without it: this job, and jobs whose
-    /// directory is no longer where it was
+    /// Also this user's other dead jobs. One whose directory was moved or deleted cannot be saved:
+    /// clean a moved job first, with its new --dir
     #[arg(long)]
     all: bool,
     /// Also look for segments in this directory
@@ -40,13 +40,14 @@ struct Removed {
 
 pub fn run(context: &Context, options: &Options) -> Result<()> {
     let own = Directory::open(&context.dir).ok().map(Arc::new);
+    let named = resolve(&context.dir);
     let recorded = own.as_ref().and_then(|own| own.record().ok()??.segment_dir);
     let mut folders = vec![None, options.segment_dir.as_deref(), recorded.as_deref()];
     folders.sort();
     folders.dedup();
     let (mut removed, mut failures) = (Vec::new(), Vec::new());
     for place in folders.into_iter().flat_map(|folder| Place::list(folder, SEGMENT_PREFIX)) {
-        match clean(&place, own.as_ref(), options) {
+        match clean(&place, (own.as_ref(), &named), options) {
             Ok(outcome) => removed.extend(outcome),
             Err(cause) => failures.push(format!("{} is kept: {cause}", place.path().display())),
         }
@@ -62,7 +63,12 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
             ))
         };
         if removed.is_empty() {
-            "Nothing to remove".into()
+            if options.all {
+                "Nothing to remove"
+            } else {
+                "Nothing to remove for this job; --all looks at the others"
+            }
+            .into()
         } else {
             removed.iter().map(line).collect::<Vec<_>>().join("\n")
         }
@@ -73,7 +79,7 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
 
 fn clean(
     place: &Place,
-    own: Option<&Arc<Directory>>,
+    (own, named): (Option<&Arc<Directory>>, &Path),
     options: &Options,
 ) -> Result<Option<Removed>> {
     let name = place.path().file_name().unwrap_or_default().to_string_lossy().into_owned();
@@ -86,9 +92,10 @@ fn clean(
             else {
                 return Ok(None);
             };
-            match Directory::open(&segment.setup().directory()).map(Arc::new) {
-                Ok(other) if made(&other) && options.all => Some(other),
-                Ok(other) if !made(&other) => None,
+            let was_at = segment.setup().directory();
+            match Directory::open(&was_at).map(Arc::new) {
+                _ if !options.all && was_at != named => return Ok(None),
+                Ok(other) => Some(other).filter(made),
                 Err(cause) if cause.kind() == ErrorKind::NotFound => None,
                 _ => return Ok(None),
             }
@@ -118,6 +125,14 @@ fn clean(
         place.remove()?;
     }
     Ok(Some(removed))
+}
+
+/// The path as a daemon would have recorded it, though the directory itself may be gone.
+fn resolve(path: &Path) -> PathBuf {
+    let absolute = std::path::absolute(path).unwrap_or_default();
+    let through_parent =
+        || Some(absolute.parent()?.canonicalize().ok()?.join(absolute.file_name()?));
+    absolute.canonicalize().ok().or_else(through_parent).unwrap_or_default()
 }
 
 /// Saves the segment, if it is the one that the directory would resume from.

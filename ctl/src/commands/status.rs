@@ -92,10 +92,10 @@ fn describe(status: &Status) -> String {
     let detail = match (status.state, status.pid) {
         (_, Some(pid)) => format!(" (daemon {pid})"),
         (JobState::Interrupted, _) => {
-            ": no daemon; the same command resumes from the last commits".into()
+            ": no daemon; `checkpointd run` resumes from the last commits".into()
         }
         (JobState::Stopped, _) => {
-            ": no daemon; the same command resumes from the newest checkpoint".into()
+            ": no daemon; `checkpointd run` resumes from the newest checkpoint".into()
         }
         _ => String::new(),
     };

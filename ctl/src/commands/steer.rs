@@ -40,7 +40,7 @@ pub fn checkpoint(context: &Context, options: CheckpointOptions) -> Result<()> {
 pub fn stop(context: &Context) -> Result<()> {
     let saved = control::checkpoint(&context.directory()?, &Request::Stop)?;
     context.print(&saved, || {
-        format!("Stopped at checkpoint {}; the same command resumes the job", saved.id)
+        format!("Stopped at checkpoint {}; `checkpointd run` resumes the job", saved.id)
     })
 }
 

@@ -79,6 +79,10 @@ impl InPlace {
         Ok(Some(Value { tag, bytes: self.lend(place.at, place.len)? }))
     }
 
+    pub(crate) fn check_seat(&self) -> Result<()> {
+        Ok(self.held()?.check_seat()?)
+    }
+
     fn held(&self) -> Result<&stamped::Cut<Mapped>> {
         if self.seat.is_held() { Ok(&self.cut) } else { Err(Error::forked()) }
     }

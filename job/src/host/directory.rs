@@ -74,10 +74,12 @@ impl Directory {
                 opened_as: path.canonicalize()?,
             })
         };
-        open().map_err(|cause: io::Error| match cause.kind() {
+        let opened = open().map_err(|cause: io::Error| match cause.kind() {
             io::ErrorKind::NotFound => no_job(path),
             _ => Error::io("open the job's directory", path)(cause),
-        })
+        })?;
+        super::identity::check_own_directory(path, &opened.identity)?;
+        Ok(opened)
     }
 
     /// Opens a directory, making it first if need be.
@@ -298,7 +300,7 @@ fn private_file() -> OpenOptions {
 }
 
 /// Inode numbers are reused at once, so the time of birth counts too, where it is kept.
-fn identity_of(directory: &fs::Metadata) -> String {
+pub(super) fn identity_of(directory: &fs::Metadata) -> String {
     let born = directory.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
     format!("{:x}.{:x}.{:x}", directory.dev(), directory.ino(), born.unwrap_or_default().as_nanos())
 }

@@ -1,9 +1,11 @@
 //! The environment that tells a process which worker it is.
 
-use std::ffi::OsString;
-use std::path::PathBuf;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use super::directory::identity_of;
 use crate::{Error, ErrorKind, Result, Worker};
 
 pub const DIR_VARIABLE: &str = "CHECKPOINTD_DIR";
@@ -11,6 +13,8 @@ pub const RANK_VARIABLE: &str = "CHECKPOINTD_RANK";
 const WORKERS_VARIABLE: &str = "CHECKPOINTD_WORKERS";
 const INCARNATION_VARIABLE: &str = "CHECKPOINTD_INCARNATION";
 const RUN_VARIABLE: &str = "CHECKPOINTD_RUN";
+/// Which directory the path meant, since another job may take the path while a worker runs.
+const JOB_VARIABLE: &str = "CHECKPOINTD_JOB";
 
 /// One start of one rank. Without a run and an incarnation, it stands for the current ones.
 #[derive(Clone, Debug)]
@@ -50,12 +54,34 @@ impl Identity {
         let numbers = numbers
             .into_iter()
             .filter_map(|(name, number)| Some((name, number?.to_string().into())));
-        numbers.chain([(DIR_VARIABLE, self.directory.clone().into())]).collect()
+        let identity =
+            self.directory.metadata().map(|there| identity_of(&there)).unwrap_or_default();
+        let job = [identity.as_ref(), self.directory.as_os_str()].join(OsStr::new(" "));
+        numbers
+            .chain([(DIR_VARIABLE, self.directory.clone().into()), (JOB_VARIABLE, job)])
+            .collect()
     }
 
     pub fn attach(&self) -> Result<Worker> {
         Worker::attach(self)
     }
+}
+
+/// Refuses a directory that has taken the path of this worker's own.
+pub(super) fn check_own_directory(path: &Path, identity: &str) -> Result<()> {
+    let job = std::env::var_os(JOB_VARIABLE).unwrap_or_default();
+    let mut parts = job.as_bytes().splitn(2, |&byte| byte == b' ');
+    if let (Some(own), Some(own_path)) = (parts.next(), parts.next())
+        && own_path == path.as_os_str().as_bytes()
+        && own != identity.as_bytes()
+    {
+        let message = format!(
+            "{} is no longer this worker's job: its directory was moved or replaced",
+            path.display()
+        );
+        return Err(Error::new(ErrorKind::NotOwner, message));
+    }
+    Ok(())
 }
 
 fn number<T: FromStr>(variable: &str) -> Result<Option<T>> {

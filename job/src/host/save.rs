@@ -130,7 +130,13 @@ impl Saver {
             });
             draft.workers.push((worker, values.collect::<Result<_>>()?));
         }
-        Ok(self.newest.insert(self.store.write(&draft)?))
+        let check_seat = || source.in_place().map_or(Ok(()), |live| live.check_seat());
+        match self.store.write_if(&draft, || check_seat().is_ok()) {
+            Ok(summary) => Ok(self.newest.insert(summary)),
+            Err(cause) => {
+                Err(check_seat().map_or_else(|damage| self.note_damage(damage), |()| cause.into()))
+            }
+        }
     }
 
     pub fn prune(&mut self, spared: Option<u64>) -> Result<()> {

@@ -92,6 +92,8 @@ impl JobSegment {
         let segment = Segment::open(place)?;
         let damaged = || Error::from(SegmentError::NoHeader(place.path()));
         let memory = segment.memory();
+        // Its creator may have died before committing this page, and the mount may be full.
+        memory.commit_pages(SETUP, WORD).map_err(|_| damaged())?;
         let seal = memory.load(SETUP, Acquire).map_err(|_| damaged())?;
         let mut setup = vec![0; ((seal >> 32) as usize).min(MAX_SETUP)];
         memory.read(SETUP + WORD, &mut setup).map_err(|_| damaged())?;
@@ -108,6 +110,10 @@ impl JobSegment {
 
     fn assemble(segment: Segment, setup: Setup) -> Result<Self> {
         let (plan, all) = (setup.sizing.plan()?, segment.memory());
+        if all.page_size() > ALIGN {
+            let message = "--segment-dir has pages of over 2 MiB: mount hugetlbfs with pagesize=2M";
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
         let (header, memory) = (all.window(0, ALIGN)?, all.window(ALIGN, plan.size()?)?);
         Ok(Self { header, plan, memory, segment, setup })
     }

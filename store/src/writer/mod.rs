@@ -85,6 +85,15 @@ impl Store {
     /// Writes a checkpoint, which is durable on return. After a failure the older ones stand, and a
     /// later write can succeed.
     pub fn write(&mut self, draft: &Draft) -> Result<Summary> {
+        self.write_if(draft, || true)
+    }
+
+    /// The same, but fails unless `still_valid` vouches for the draft's bytes once they are read.
+    pub fn write_if(
+        &mut self,
+        draft: &Draft,
+        still_valid: impl FnOnce() -> bool,
+    ) -> Result<Summary> {
         let time = SystemTime::now();
         if self.look_is_due() {
             self.find_newest()?;
@@ -117,16 +126,17 @@ impl Store {
             job: draft.job.clone(),
             workers: draft.workers.iter().map(|(worker, _)| *worker).collect(),
         };
-        Manifest::new(summary, table).and_then(|manifest| self.publish(manifest)).inspect_err(
-            |_| {
-                self.ledger = None;
-                let folder = self.catalog.folder.clone();
-                let _ = folder.remove(Name::Unfinished);
-                if self.newest < id || folder.remove(Name::Manifest(id)).is_ok() {
-                    let _ = compact::remove(&mut self.catalog, &packs);
-                }
-            },
-        )
+        let withdrawn =
+            || Err(Error::Invalid { reason: "the state changed while it was saved".into() });
+        let outcome = if still_valid() { Manifest::new(summary, table) } else { withdrawn() };
+        outcome.and_then(|manifest| self.publish(manifest)).inspect_err(|_| {
+            self.ledger = None;
+            let folder = self.catalog.folder.clone();
+            let _ = folder.remove(Name::Unfinished);
+            if self.newest < id || folder.remove(Name::Manifest(id)).is_ok() {
+                let _ = compact::remove(&mut self.catalog, &packs);
+            }
+        })
     }
 
     fn publish(&mut self, manifest: Manifest) -> Result<Summary> {

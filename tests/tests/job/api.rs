@@ -111,6 +111,7 @@ fn a_commit_that_fails_or_is_abandoned_leaves_no_trace() {
         }))
         .unwrap_err();
         commit.commit().unwrap_err();
+        commit.put("later", 1).commit().expect_err("a failed commit stays failed");
         assert_eq!(w.put("z", 0).unwrap(), 2);
         assert_eq!(
             (w.keys(), w.snapshot().unwrap()[0].get("a").unwrap()),
@@ -194,4 +195,23 @@ fn attaching_says_what_is_wrong() {
         .expect(1, &["left over"]);
     drop(daemon);
     sandbox.put(0, &["a=1"]).expect(4, &["no daemon"]);
+}
+
+#[test]
+fn a_value_that_outgrows_the_caches_is_written_and_patched_exactly() {
+    let sandbox = Sandbox::default();
+    let _daemon = sandbox.start_idle("--interval 0");
+    let (mut w, mut value) = (sandbox.attach(0).unwrap(), vec![0; (16 << 20) + 77]);
+    let mut rng = fastrand::Rng::with_seed(3);
+    rng.fill(&mut value);
+    w.put("large", &value[..]).unwrap();
+    for _ in 0..6 {
+        let (before, cut, offset) = (value.clone(), w.snapshot().unwrap(), rng.usize(..15 << 20));
+        rng.fill(&mut value[offset..][..100_003]);
+        w.patch("large", offset as u64, &value[offset..][..100_003]).unwrap();
+        assert!(
+            cut[0].get("large").unwrap() == Some(&before[..])
+                && w.get("large").unwrap().as_ref() == Some(&value)
+        );
+    }
 }

@@ -247,6 +247,56 @@ fn a_daemon_follows_its_directory_and_never_writes_into_a_successor() {
 }
 
 #[test]
+fn checkpoints_brought_in_from_a_later_run_win_over_the_segment() {
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start_idle("--interval 0");
+    commit_blob(&sandbox, "behind");
+    drop(daemon);
+    sandbox.shell("cp -a checkpoints copy").ok();
+    sandbox.run("--dir copy", &["sh", "-c", "ctl put name=ahead; ctl stop"]);
+    sandbox.shell("cp -a copy/checkpointd.store checkpoints").ok();
+    assert_eq!(
+        sandbox.run("", &["ctl", "get", "name"]).expect(0, &["discarding"]).stdout,
+        "[0] ahead\n"
+    );
+}
+
+#[test]
+fn a_worker_never_touches_the_job_that_took_its_directorys_path() {
+    let sandbox = Sandbox::default();
+    let late = "until [ -e go ]; do sleep 0.01; done; ctl get who; ctl put who=old; touch tried; sleep 1000";
+    let old = sandbox.start("", &["sh", "-c", late]);
+    sandbox.shell("mv checkpoints moved").ok();
+    let _new = sandbox.start_idle("");
+    sandbox.put(0, &["who=new"]).ok();
+    sandbox.write("go", "");
+    wait_until("both are refused", || {
+        old.log().matches("no longer this worker's job").count() == 2
+    });
+    assert_eq!(sandbox.get(0, "who"), "new");
+}
+
+#[test]
+fn clean_saves_a_dead_jobs_commits_and_leaves_other_and_living_jobs_alone() {
+    let sandbox = Sandbox::default();
+    let removed =
+        |dir| sandbox.ctl_json(&["--dir", dir, "clean"])["removed"].as_array().unwrap().len();
+    let daemon = sandbox.start_idle("--interval 0");
+    commit_blob(&sandbox, "unsaved");
+    assert_eq!(removed("checkpoints"), 0);
+    drop(daemon);
+    let segment = sandbox.segment().path();
+    sandbox.shell("mv checkpoints moved").ok();
+    assert!(removed("elsewhere") == 0 && segment.exists());
+    assert!(removed("moved") == 1 && !segment.exists());
+    assert_eq!(sandbox.ctl(&["--dir", "moved", "get", "name"]).ok(), "unsaved");
+
+    drop(sandbox.start_idle(""));
+    sandbox.shell("rm -r checkpoints").ok();
+    assert_eq!(removed("checkpoints"), 1);
+}
+
+#[test]
 fn fresh_sets_the_old_run_aside_and_other_files_are_never_touched() {
     let sandbox = Sandbox::default();
     sandbox.shell("mkdir checkpoints && echo mine > checkpoints/0000000001.manifest").ok();

@@ -154,11 +154,37 @@ fn checkpoints_and_restarts_go_on_when_the_segments_name_is_removed() {
     daemon.next_checkpoint();
     sandbox.checkpoint();
     let before = daemon.next_commit(1);
+    assert!(sandbox.get(1, "count").parse::<u64>().unwrap() >= before);
     daemon.kill_worker(0);
     daemon.next_commit(0);
     let cut = sandbox.job().snapshot().unwrap();
     assert!(cut.checkpoint().is_none() && cut[1].commit() >= before);
     daemon.stop().expect(3, &["moving the job to a new segment"]);
+}
+
+#[test]
+fn a_nameless_segment_is_kept_until_a_checkpoint_works() {
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start_idle("--interval 0");
+    sandbox.put(0, &["kept=yes"]).ok();
+    let obstacle = sandbox.dir().join("checkpointd.store/checkpoint.unfinished");
+    fs::create_dir(&obstacle).unwrap();
+    sandbox.segment().remove().unwrap();
+    signal(daemon.worker_pid(0), SIGKILL);
+    wait_until("the checkpoint fails", || daemon.status().error.is_some());
+    fs::remove_dir(obstacle).unwrap();
+    daemon.worker_pid(0);
+    assert_eq!(sandbox.get(0, "kept"), "yes");
+}
+
+#[test]
+fn a_segment_whose_lease_file_was_cleaned_away_is_still_resumed() {
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start_idle("--interval 0");
+    sandbox.put(0, &["kept=yes"]).ok();
+    drop(daemon);
+    fs::remove_file(format!("{}.leases", sandbox.segment().path().display())).unwrap();
+    assert_eq!(sandbox.run("", &["ctl", "get", "kept"]).ok(), "[0] yes\n");
 }
 
 #[test]

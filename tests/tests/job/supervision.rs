@@ -77,6 +77,14 @@ fn no_orphan_outlives_a_killed_daemon_or_its_own_restart() {
 }
 
 #[test]
+fn a_launcher_that_leaves_its_worker_in_the_background_has_not_finished() {
+    let launcher = "actor count & until ctl get count > /dev/null 2>&1; do :; done";
+    Sandbox::default()
+        .run("--max-restarts 0", &["sh", "-c", launcher])
+        .expect(1, &["still attached"]);
+}
+
+#[test]
 fn workers_outlive_the_daemons_other_threads() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start("-n 2", COUNT);

@@ -31,6 +31,7 @@ unsafe impl GlobalAlloc for Counting {
 static ALLOCATOR: Counting = Counting;
 
 fn commit(w: &mut Worker, step: u64) -> Result<u64> {
+    w.put("alone", step)?;
     let mut commit = w.begin();
     commit
         .put("step", step)
@@ -53,10 +54,9 @@ pub fn commit_without_help() -> Result<()> {
     }
     let (_cut, before) = (w.snapshot()?, ALLOCATIONS.load(Relaxed));
     // SAFETY: this only restricts the process.
-    assert_eq!(
-        unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_STRICT as libc::c_ulong) },
-        0
-    );
+    let refused =
+        unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_STRICT as libc::c_ulong) };
+    assert_eq!(refused, 0);
     (0..10_000).try_for_each(|step| commit(&mut w, step).map(drop))?;
     allocations += ALLOCATIONS.load(Relaxed) - before;
     // SAFETY: it ends the only thread, and with it the process.
