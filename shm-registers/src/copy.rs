@@ -4,7 +4,7 @@ use std::ptr;
 
 const PAGE: usize = 4096;
 /// Below the length at which the C library turns to `rep movsb`.
-const PIECE: usize = 1024;
+const PIECE: usize = 2048;
 
 /// # Safety
 /// As for [`ptr::copy`].
@@ -36,21 +36,27 @@ unsafe fn ends<const N: usize>(from: *const u8, to: *mut u8, len: usize) {
     }
 }
 
-/// On AMD Zen 3, `rep movsb` is twenty times slower when the destination's place in its page is just
-/// after the source's. That is common: large blocks from `malloc` start 16 bytes into a page.
+/// `rep movsb` takes a while to start, and on AMD Zen 3 it is twenty times slower when the
+/// destination's place in its page is just after the source's. That is common: large blocks from
+/// `malloc` start 16 bytes into a page.
 ///
 /// # Safety
 /// As for [`ptr::copy`].
 #[inline]
-unsafe fn long(from: *const u8, to: *mut u8, len: usize) {
+unsafe fn long(mut from: *const u8, mut to: *mut u8, mut len: usize) {
     let ahead = to.addr().wrapping_sub(from.addr());
-    let stalls = cfg!(target_arch = "x86_64") && (1..64).contains(&(ahead % PAGE)) && ahead >= len;
-    let piece = if stalls { PIECE } else { len };
-    let mut done = 0;
-    while done < len {
-        // SAFETY: each piece lies inside both ranges, and none overwrites a later one's source.
-        unsafe { ptr::copy(from.add(done), to.add(done), piece.min(len - done)) };
-        done += piece;
+    // SAFETY: each piece lies inside both ranges, and none overwrites a later one's source.
+    unsafe {
+        if cfg!(target_arch = "x86_64")
+            && (len <= 4 * PAGE || (1..64).contains(&(ahead % PAGE)))
+            && ahead >= len
+        {
+            while len > PIECE {
+                ptr::copy(from, to, PIECE);
+                (from, to, len) = (from.add(PIECE), to.add(PIECE), len - PIECE);
+            }
+        }
+        ptr::copy(from, to, len);
     }
 }
 
@@ -101,7 +107,7 @@ mod tests {
     #[test]
     fn agrees_with_copy_within_at_every_kind_of_length_and_distance() {
         let before: Vec<u8> = (0..20_000u32).map(|at| (at % 251) as u8).collect();
-        for len in (0..70).chain([1023, 1024, 1025, 4096, 5000]) {
+        for len in (0..70).chain([2047, 2048, 2049, 4096, 5000]) {
             for (from, to) in
                 [(0, 8192), (0, 8208), (48, 8256), (8192, 16), (0, 16), (0, 4112), (16, 0)]
             {

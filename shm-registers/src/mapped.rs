@@ -19,7 +19,7 @@ const LONG_COPY: u64 = 32 << 10;
 #[derive(Clone)]
 pub struct Mapped {
     base: *mut u8,
-    size: u64,
+    words: u64,
     backing: Arc<Backing>,
 }
 
@@ -31,7 +31,7 @@ unsafe impl Sync for Mapped {}
 impl Mapped {
     pub(crate) fn whole(backing: Arc<Backing>) -> Self {
         let (base, size) = backing.bounds();
-        Self { base, size: size as u64 / WORD * WORD, backing }
+        Self { base, words: size as u64 / WORD, backing }
     }
 
     /// A smaller window of whole words, whose offsets count from `at`, a multiple of [`LINE`].
@@ -39,7 +39,7 @@ impl Mapped {
         if !at.is_multiple_of(LINE) || !size.is_multiple_of(WORD) {
             return Err(Fault::OutOfRange);
         }
-        Ok(Self { base: self.range(at, size)?, size, backing: self.backing.clone() })
+        Ok(Self { base: self.range(at, size)?, words: size / WORD, backing: self.backing.clone() })
     }
 
     /// Lends a range in place.
@@ -78,7 +78,7 @@ impl Mapped {
     #[inline(always)]
     pub(crate) fn range(&self, at: u64, len: u64) -> Result<*mut u8, Fault> {
         match at.checked_add(len) {
-            Some(end) if end <= self.size => Ok(self.base.wrapping_add(at as usize)),
+            Some(end) if end <= self.size() => Ok(self.base.wrapping_add(at as usize)),
             _ => Err(Fault::OutOfRange),
         }
     }
@@ -86,7 +86,7 @@ impl Mapped {
     #[inline(always)]
     fn word(&self, at: u64) -> Result<&AtomicU64, Fault> {
         // The rotation turns a misaligned offset into a huge index: one comparison checks both.
-        if at.rotate_right(3) >= self.size / WORD {
+        if at.rotate_right(3) >= self.words {
             return Err(Fault::OutOfRange);
         }
         // SAFETY: the word is aligned, and mapped for as long as `self` lives.
@@ -122,7 +122,7 @@ impl Mapped {
 impl Memory for Mapped {
     #[inline(always)]
     fn size(&self) -> u64 {
-        self.size
+        self.words * WORD
     }
 
     #[inline(always)]

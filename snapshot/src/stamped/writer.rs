@@ -139,11 +139,12 @@ impl<M: Memory + Host> Writer<M> {
         (next.from, next.until, current.until) = (commit, OPEN, commit);
         let (at, opened, closed) = (next.contents.at, next.slot, current.slot);
         self.keys.advance();
-        self.memory.write(at, bytes)?;
         opened.set_from(&self.memory, commit)?;
         self.memory.release_fence()?; // [interval] [pin]
         opened.set_until(&self.memory, OPEN)?;
         closed.set_until(&self.memory, commit)?;
+        // Last, so that the stores above are on their way meanwhile. No cut looks before the head moves.
+        self.memory.write(at, bytes)?;
         self.publish(commit)
     }
 
