@@ -23,7 +23,7 @@ impl Load {
         (workers, keys, size): (usize, usize, usize),
         interval: &str,
     ) -> Result<Self> {
-        let job = rig.idle_job(&format!("-n {workers} --interval {interval} --keep 1"))?;
+        let job = rig.idle_job(&format!("-n {workers} --interval {interval} --keep 1 --max-state 2GiB"))?;
         let workers = (0..workers).map(|rank| job.attach(rank)).collect::<Result<_>>()?;
         let keys = (0..keys).map(|key| format!("key {key:06}")).collect();
         Ok(Self { workers, job, keys, value: Buffer::random(size)? })

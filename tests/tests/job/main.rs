@@ -4,6 +4,7 @@ mod api;
 mod checkpoints;
 mod demo;
 mod examples;
+mod formats;
 mod input;
 mod kills;
 mod shared_memory;
