@@ -1,19 +1,22 @@
 //! The main thread during a run: it starts workers, restarts them, and ends the run in good order.
 
+mod ending;
 mod hosts;
 mod lend;
+mod requests;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use job::host::control::{Reply, Request, Saved};
-use job::host::{Directory, Identity, JobSegment, JobState, Reader, Status, Unsaved, WorkerStatus};
+use job::host::control::Saved;
+use job::host::{Directory, Identity, JobSegment, Reader, Unsaved};
 use nix::sys::signal::Signal;
 use tracing::{debug, info, warn};
 
+pub use self::ending::Ending;
 pub use self::lend::Loan;
 use crate::checkpointer::{Checkpointer, Shared};
-use crate::events::{Client, Event};
+use crate::events::Event;
 use crate::process::{self, Process};
 use crate::rank::{Rank, Site, State, Worker};
 use crate::remote::link::Start;
@@ -26,18 +29,6 @@ pub const SETTLING: Duration = Duration::from_millis(100);
 const HOUSEKEEPING: Duration = Duration::from_millis(500);
 /// While stopping, some of what we wait for sends no event.
 pub const STOPPING_POLL: Duration = Duration::from_millis(10);
-
-/// Why a run ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
-    Complete,
-    Stopped,
-    /// This rank failed too often.
-    GaveUp(usize),
-    /// New workers could not open the segment, so the job moves to another.
-    SegmentUnreachable,
-    SegmentDamaged,
-}
 
 pub struct Supervisor<'a> {
     daemon: &'a mut Daemon,
@@ -311,135 +302,6 @@ impl<'a> Supervisor<'a> {
             self.end(Ending::SegmentUnreachable);
         }
         reachable
-    }
-
-    fn answer(&mut self, request: Request, client: Client) {
-        match request {
-            Request::Status => client.reply_status(&self.status()),
-            Request::Hold { rank, run, incarnation } => {
-                let current = self
-                    .checkpointer
-                    .shared()
-                    .progress
-                    .get(rank)
-                    .map(|progress| progress.incarnation);
-                if run == self.run && current == Some(incarnation) && !self.finishing {
-                    self.daemon.ranks[rank].hold(client);
-                }
-            }
-            Request::Stop => {
-                self.daemon.stoppers.push(client);
-                self.end(Ending::Stopped);
-            }
-            Request::MakeDurable | Request::Checkpoint { .. } if self.finishing => {
-                self.daemon.deferred.push((request, client))
-            }
-            Request::MakeDurable => self.checkpointer.save(Unsaved::OnlyIfAny, Some(client)),
-            Request::Checkpoint { label } => {
-                self.checkpointer.save(Unsaved::Regardless(label), Some(client))
-            }
-            Request::Distrust => self.checkpointer.distrust(),
-            Request::CheckSegment => {
-                self.check_reachable();
-            }
-            Request::Borrow { rank } => self.lend(rank, client),
-            Request::Session(_) => client.reply(&Reply::Failed("this is the daemon's host".into())),
-            Request::Kill { rank } => client.reply(&match self.kill(rank) {
-                true => Reply::Done,
-                false => Reply::Failed(format!(
-                    "rank {rank} is not running: `ctl status` shows the ranks"
-                )),
-            }),
-        }
-    }
-
-    fn status(&self) -> Status {
-        let shared = self.checkpointer.shared();
-        let worker = |(number, rank): (usize, &Rank)| WorkerStatus {
-            rank: number,
-            incarnation: shared.progress[number].incarnation,
-            commit: self.segment.latest_commit(number).unwrap_or(0),
-            ..rank.status()
-        };
-        Status {
-            state: if self.ending.is_some() { JobState::Stopping } else { JobState::Running },
-            run: self.run,
-            segment: Some(self.segment.segment().place().path().display().to_string()),
-            segment_bytes: self.segment.resident_bytes(),
-            checkpoint: shared.newest.clone(),
-            error: shared.error.clone(),
-            listen: self.daemon.hub.as_ref().map(|hub| hub.address.to_string()),
-            replica: self.daemon.uploader.as_ref().map(|uploader| uploader.status()),
-            workers: self.daemon.ranks.iter().enumerate().map(worker).collect(),
-            ..self.daemon.settings.status()
-        }
-    }
-
-    fn on_stop_signal(&mut self) {
-        if self.ending == Some(Ending::Stopped) {
-            self.grace_ends = self.grace_ends.map(|_| Instant::now());
-        }
-        for rank in
-            self.daemon.ranks.iter_mut().filter(|rank| matches!(rank.state, State::Exited(_)))
-        {
-            rank.enter(State::Stopped);
-        }
-        self.end(Ending::Stopped);
-    }
-
-    fn end(&mut self, ending: Ending) {
-        self.checkpointer.shared().insist =
-            ending == Ending::SegmentUnreachable && self.ending.is_none();
-        if self.ending.is_some() {
-            // A move to a new segment is the one ending after which the job would go on.
-            self.ending = self
-                .ending
-                .filter(|&earlier| earlier != Ending::SegmentUnreachable)
-                .or(Some(ending));
-            return;
-        }
-        self.ending = Some(ending);
-        let graceful = matches!(ending, Ending::Stopped | Ending::GaveUp(_));
-        let grace = if graceful { self.daemon.settings.grace } else { Duration::ZERO };
-        self.grace_ends = Some(Instant::now() + grace);
-        for number in 0..self.daemon.ranks.len() {
-            match &self.daemon.ranks[number].state {
-                State::Exited(_) => self.finish(number),
-                State::Due(_) | State::Waiting => self.daemon.ranks[number].enter(State::Stopped),
-                State::Lent(loan) => loan.recall(),
-                State::Running(process) if graceful => process.ask_to_exit(),
-                _ => {}
-            }
-        }
-        if graceful {
-            info!("stopping: workers have {} to exit", humantime::format_duration(grace));
-            // At once, since whoever stops us may not wait for the grace period.
-            self.checkpointer.save(Unsaved::OnlyIfAny, None);
-        }
-    }
-
-    /// Waits for the workers to go, and then asks for the last checkpoint.
-    fn wind_down(&mut self) -> Instant {
-        let now = Instant::now();
-        let out_of_time =
-            self.grace_ends.take_if(|ends| now >= *ends).is_some() || self.grace_ends.is_none();
-        for rank in &mut self.daemon.ranks {
-            if let (State::Running(process), true) = (&rank.state, out_of_time) {
-                process.signal(Signal::SIGKILL);
-            } else if matches!(rank.state, State::Lingering(_))
-                && (out_of_time || !rank.has_processes())
-                || rank.is_lent() && out_of_time
-            {
-                rank.enter(State::Stopped);
-            }
-        }
-        let is_gone = |rank: &Rank| rank.process().is_none() && !rank.is_lent();
-        if !self.finishing && self.daemon.ranks.iter().all(is_gone) {
-            self.finishing = true;
-            self.daemon.ranks.iter_mut().for_each(Rank::kill_attached);
-            self.checkpointer.finish();
-        }
-        now + STOPPING_POLL
     }
 }
 

@@ -9,6 +9,8 @@ use crate::{Error, ErrorKind, Result, ToValue, Type};
 ///
 /// The first change that fails is reported by `commit`, and nothing is then committed, however
 /// often it is called: begin again to retry. Dropping this abandons the changes.
+///
+/// On another host, [`ErrorKind::NoDaemon`] leaves the outcome unknown until the worker restarts.
 #[must_use = "nothing changes until `commit` is called"]
 // It has no destructor, so that the worker is free again after its last use. `begin` clears up.
 pub struct Commit<'w> {

@@ -93,6 +93,7 @@ impl Job {
             return Ok(Some(Cuts::Remote(RemoteReader::new(directory.clone(), None))));
         }
         let found = JobSegment::find(directory)?;
+        found.iter().try_for_each(|segment| segment.protect_arenas(None))?;
         Ok(found.map(|segment| Cuts::Local(Reader::new(Arc::new(segment), Role::Tool))))
     }
 

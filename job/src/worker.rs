@@ -81,7 +81,7 @@ impl Worker {
         let lifeline = control::hold(&directory, rank, run, incarnation)?;
         // Again, since the daemon may have moved on while we waited for the rank.
         identity.check(&segment)?;
-        segment.protect_others(rank)?;
+        segment.protect_arenas(Some(rank))?;
         let reader = Reader::new(segment.clone(), Role::Worker(rank));
         let engine = reader.join(rank)?;
         segment.announce(rank, engine.keyed().head())?;
@@ -139,6 +139,12 @@ impl Worker {
         Ok(Some(look(Value { tag, bytes })))
     }
 
+    /// The length in bytes of a key's last committed value, which is not read.
+    pub fn size(&self, key: &str) -> Result<Option<u64>> {
+        self.check_lease()?;
+        Ok(self.engine.keyed().find(key.as_bytes())?.map(|version| version.len))
+    }
+
     /// This worker's keys, in order.
     pub fn keys(&self) -> Vec<String> {
         let names = self.engine.keyed().names();
@@ -164,7 +170,7 @@ impl Worker {
             #[inline(always)]
             |value| writer.commit_one(key.as_bytes(), value.tag, value.bytes),
         );
-        self.announce(key, commit)
+        self.conclude(key, commit)
     }
 
     #[inline(never)]
@@ -172,13 +178,19 @@ impl Worker {
         self.begin().put(key, value).commit()
     }
 
+    /// The commit has taken effect, so a failure to wake those who wait for it is not its failure.
+    #[inline(always)]
+    fn announced(&self, commit: u64) -> u64 {
+        let _ = self.home.announce(self.rank, commit);
+        commit
+    }
+
     /// Ends a commit of one key. The outer error is about its value, the inner one about the segment.
     #[inline(always)]
-    fn announce(&self, key: &str, commit: Result<snapshot::Result<u64>>) -> Result<u64> {
+    fn conclude(&self, key: &str, commit: Result<snapshot::Result<u64>>) -> Result<u64> {
         let commit =
             commit.map_err(|error| error.about_key(key))?.map_err(|error| self.explain(error))?;
-        self.home.announce(self.rank, commit)?;
-        Ok(commit)
+        Ok(self.announced(commit))
     }
 
     /// Commits one [`Commit::patch`].
@@ -197,7 +209,7 @@ impl Worker {
         let (ticket, keyed) = (self.home.ticket()?, self.engine.keyed_mut());
         let commit = value
             .with_value(|value| shared::put(keyed, key.as_bytes(), ticket, value.tag, value.bytes));
-        self.announce(key, commit)
+        self.conclude(key, commit)
     }
 
     /// All workers as they are now. Under the default protocol the time that this takes does not
@@ -249,8 +261,7 @@ impl Worker {
             other => other.keyed_mut().commit(),
         };
         let commit = commit.map_err(|error| self.explain(error))?;
-        self.home.announce(self.rank, commit)?;
-        Ok(commit)
+        Ok(self.announced(commit))
     }
 
     #[inline(always)]

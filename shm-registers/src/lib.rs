@@ -20,8 +20,10 @@ mod named;
 pub mod registers;
 mod segment;
 
+#[doc(hidden)]
 pub use bell::Bell;
 pub use lease::{Lease, Leases};
+#[doc(hidden)]
 pub use lifeline::Lifeline;
 pub use mapped::Mapped;
 pub use memory::{Fault, Host, LINE, Memory, WORD};

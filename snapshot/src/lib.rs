@@ -2,6 +2,7 @@
 //!
 //! There are two layers. [`Snapshot`] is the object of the papers: components, update and scan.
 //! Keyed state is what a job uses: named values, changed by atomic commits and read through cuts.
+//! That layer is internal, and programs reach it through the `job` crate.
 
 #![forbid(unsafe_code)]
 
@@ -9,9 +10,11 @@ mod agreement;
 mod asynchronous;
 pub mod catalogue;
 mod error;
+#[doc(hidden)]
 pub mod keyed;
 mod object;
 mod record;
+#[doc(hidden)]
 pub mod stamped;
 pub mod synchronous;
 mod timestamps;

@@ -274,10 +274,10 @@ impl JobSegment {
         Ok(number)
     }
 
-    /// Maps the other workers' arenas read-only, so that a stray pointer cannot damage them.
-    pub(crate) fn protect_others(&self, rank: usize) -> Result<()> {
+    /// Maps all arenas but `own_rank`'s read-only, so that a stray pointer cannot damage them.
+    pub(crate) fn protect_arenas(&self, own_rank: Option<usize>) -> Result<()> {
         let Plan::Stamped(layout) = &self.plan else { return Ok(()) };
-        let own = layout.arena(rank);
+        let own = own_rank.map_or(layout.size()..layout.size(), |rank| layout.arena(rank));
         [layout.arena(0).start..own.start, own.end..layout.size()]
             .into_iter()
             .filter(|others| !others.is_empty())

@@ -1,0 +1,88 @@
+//! Taking over from a predecessor, who may have been killed at any step, also of this.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::SeqCst;
+
+use shm_registers::{Host, Memory};
+
+use super::{AT_ONCE, Writer};
+use crate::stamped::arena::{Arena, Buffer};
+use crate::stamped::key::Keys;
+use crate::stamped::layout::Layout;
+use crate::stamped::order::{self, LIMIT};
+use crate::stamped::table::OPEN;
+use crate::{Error, Result};
+
+impl<M: Memory + Host> Writer<M> {
+    /// Takes over a worker's keys, finishing or undoing what a killed predecessor left. The time
+    /// follows the number of keys, not the size of their values.
+    pub fn join(memory: M, layout: Layout, worker: usize) -> Result<Self> {
+        layout.check_worker(worker)?;
+        let (line, table) = (layout.head(worker), layout.table(worker));
+        let head = line.load(&memory)?;
+        let stamp = line.settle(&memory, head)?;
+        let mut pins = Vec::with_capacity(layout.seats());
+        order::forward(&memory, &layout, worker, (head, stamp), &mut pins)?;
+
+        let (mut needed, mut free_slots) = (Vec::new(), Vec::new());
+        memory.release_fence()?; // [interval]
+        table.rows(
+            &memory,
+            |_, _| true,
+            |mut row| {
+                if row.until > head && row.from > head {
+                    row.slot.erase(&memory)?;
+                } else if row.until != OPEN && row.covers(head) {
+                    row.until = OPEN;
+                    row.slot.set_until(&memory, OPEN)?;
+                }
+                if row.covers(head) || pins.iter().any(|&pin| row.covers(pin)) {
+                    needed.push(Buffer::recovered(&row, table.contents(&row)?));
+                } else {
+                    free_slots.push(row.slot);
+                }
+                Ok(())
+            },
+        )?;
+
+        let blocks = needed.iter().map(Buffer::block).collect();
+        let (mut arena, mut keys) =
+            (Arena::new(&memory, table, blocks, free_slots)?, Keys::default());
+        for buffer in needed {
+            if buffer.until != OPEN {
+                arena.discard(buffer, &pins);
+                continue;
+            }
+            let number = keys.number_or_add(&buffer.contents.version(&memory, buffer.from)?.name);
+            if !keys.all[number].buffers.is_empty() {
+                return Err(Error::Damaged("a key has two values"));
+            }
+            keys.all[number].buffers.push(buffer);
+        }
+        Ok(Self {
+            memory,
+            layout,
+            worker,
+            line,
+            head,
+            stamp,
+            newest_pin: pins.iter().copied().max().unwrap_or(0),
+            pins,
+            keys,
+            touched: Vec::new(),
+            crowded: VecDeque::new(),
+            next_look: AT_ONCE,
+            arena,
+        })
+    }
+
+    /// Joins a worker that has never committed, so that its first commit gets the number `first`.
+    /// For restoring a checkpoint, before anyone reads.
+    pub fn join_at(memory: M, layout: Layout, worker: usize, first: u64) -> Result<Self> {
+        if layout.latest_commit(&memory, worker)? != 0 || !(1..LIMIT).contains(&first) {
+            return Err(Error::Refused(format!("worker {worker} cannot start at commit {first}")));
+        }
+        memory.store(layout.head(worker).commit(), first - 1, SeqCst)?;
+        Self::join(memory, layout, worker)
+    }
+}
