@@ -13,8 +13,11 @@ use store::replica::Bucket;
 
 /// Checks the address and the settings in the environment. It makes no request.
 pub fn connect(url: &str) -> io::Result<Arc<dyn Bucket>> {
+    // A wrong address may hold keys, so it is not shown.
     let (bucket, prefix) = split(url).ok_or_else(|| {
-        io::Error::other(format!("{url:?} is not a replica's address: write s3://BUCKET/PREFIX"))
+        io::Error::other(
+            "write the address as s3://BUCKET/PREFIX, and give any keys in AWS_ variables",
+        )
     })?;
     connect_s3(bucket, prefix)
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Path;
 use object_store::{ClientConfigKey, Error, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
 use store::replica::Bucket;
@@ -20,6 +21,9 @@ const SLOWEST_BYTES_PER_SECOND: u64 = 64 << 10;
 
 /// Enough to ride out a stray 503. Our callers deal with outages.
 const RETRIES: usize = 3;
+
+/// The most keys that one request can remove.
+const BATCH: usize = 1000;
 
 pub struct S3 {
     client: AmazonS3,
@@ -39,9 +43,11 @@ impl S3 {
         let setting = |key| builder.get_config_value(&key);
         let endpoint = setting(Key::S3Endpoint).or(setting(Key::Endpoint));
         check_settings(endpoint.as_deref(), setting)?;
-        let hint = match (setting(Key::AccessKeyId), &endpoint) {
+        let address = endpoint.as_deref().and_then(|text| reqwest::Url::parse(text).ok());
+        let hint = match (setting(Key::AccessKeyId), address) {
             (None, _) => " (AWS_ACCESS_KEY_ID is not set, so this machine's role was tried)".into(),
-            (_, Some(endpoint)) => format!(" (at {endpoint})"),
+            // The rest of an address may be secret.
+            (_, Some(address)) => format!(" (at {})", address.origin().ascii_serialization()),
             _ => String::new(),
         };
         let client = builder
@@ -102,6 +108,20 @@ impl S3 {
         io::Error::new(kind, message)
     }
 
+    fn remove_batch(&self, keys: &[String]) -> io::Result<()> {
+        let paths = keys.iter().map(|key| self.path(key)).collect::<io::Result<Vec<_>>>()?;
+        self.request(0, async {
+            let mut removals = self.client.delete_stream(stream::iter(paths).map(Ok).boxed());
+            while let Some(removal) = removals.next().await {
+                match removal {
+                    Ok(_) | Err(Error::NotFound { .. }) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            Ok(())
+        })
+    }
+
     fn write(&self, key: &str, bytes: Vec<u8>, mode: PutMode) -> io::Result<()> {
         let (path, size) = (self.path(key)?, bytes.len() as u64);
         self.request(size, self.client.put_opts(&path, bytes.into(), mode.into())).map(drop)
@@ -142,7 +162,21 @@ impl Bucket for S3 {
 
     fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         let path = self.path(folder.trim_end_matches('/'))?;
-        let objects = self.request(0, self.client.list_with_delimiter(Some(&path)))?.objects;
+        let prefix = (!path.as_ref().is_empty()).then(|| format!("{path}/"));
+        let (mut objects, mut page_token) = (Vec::new(), None);
+        loop {
+            let options = PaginatedListOptions {
+                delimiter: Some("/".into()),
+                page_token,
+                ..Default::default()
+            };
+            let page = self.request(0, self.client.list_paginated(prefix.as_deref(), options))?;
+            objects.extend(page.result.objects);
+            page_token = page.page_token.filter(|token| !token.is_empty());
+            if page_token.is_none() {
+                break;
+            }
+        }
         Ok(objects
             .iter()
             .filter_map(|meta| Some((meta.location.filename()?.into(), meta.size)))
@@ -163,16 +197,6 @@ impl Bucket for S3 {
     }
 
     fn remove(&self, keys: &[String]) -> io::Result<()> {
-        let paths = keys.iter().map(|key| self.path(key)).collect::<io::Result<Vec<_>>>()?;
-        self.request(0, async {
-            let mut removals = self.client.delete_stream(stream::iter(paths).map(Ok).boxed());
-            while let Some(removal) = removals.next().await {
-                match removal {
-                    Ok(_) | Err(Error::NotFound { .. }) => {}
-                    Err(error) => return Err(error),
-                }
-            }
-            Ok(())
-        })
+        keys.chunks(BATCH).try_for_each(|batch| self.remove_batch(batch))
     }
 }

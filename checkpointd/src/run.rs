@@ -103,7 +103,7 @@ impl Daemon {
             for (request, client) in self.deferred.drain(..) {
                 let _ = self.events.sender.send(Event::Request(request, client));
             }
-            match self.start(Beginning { origin: Origin::Latest, last_run: 0 })? {
+            match self.start(Beginning::new(Origin::Latest, 0))? {
                 Some(next) => run = next,
                 None => return Ok(Exit::Complete),
             }
@@ -113,7 +113,7 @@ impl Daemon {
     fn start(&self, beginning: Beginning) -> Result<Option<start::Run>> {
         let run = start::start(&self.directory, &self.settings, beginning)?;
         if let Some(uploader) = &self.uploader {
-            uploader.begin_run(run.as_ref().map_or(0, |run| run.number));
+            uploader.begin_run(run.as_ref().map_or(0, |run| run.number), beginning.fresh_is_due);
         }
         Ok(run)
     }

@@ -45,7 +45,7 @@ struct Found {
 pub fn start(
     directory: &Arc<Directory>,
     settings: &Settings,
-    Beginning { origin, last_run }: Beginning,
+    Beginning { origin, last_run, .. }: Beginning,
 ) -> Result<Option<Run>> {
     // Everything with a newer format is refused here, before anything is changed.
     let record = unless_damaged(directory.record())?.flatten();
@@ -216,7 +216,11 @@ fn from_store(
                 return Ok(found);
             }
             Err(cause) if cause.kind() == ErrorKind::Damaged => {
-                error!("cannot resume from checkpoint {id}: {cause}")
+                // Without --from it would get the older state, which is about to be uploaded.
+                let advice = settings.replica.as_ref().map_or(String::new(), |_| {
+                    format!("; an empty --dir with --from {id} resumes from the replica's copy")
+                });
+                error!("cannot resume from checkpoint {id}: {cause}{advice}")
             }
             Err(cause) => return Err(cause.into()),
         }
@@ -225,6 +229,10 @@ fn from_store(
         Origin::Checkpoint(id) => {
             bail!("checkpoint {id} is damaged: `ctl verify` shows which ones are whole")
         }
+        _ if settings.replica.is_some() => bail!(
+            "every checkpoint in {} is damaged: an empty --dir resumes from the replica",
+            directory.path().display()
+        ),
         _ => bail!(
             "every checkpoint in {} is damaged: bring back a copy of the directory, or start empty with \
              --fresh, which sets them aside",

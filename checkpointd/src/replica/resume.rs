@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use job::host::{Directory, JobSegment};
 use store::replica::{Replica, Standing};
 use store::{Error, Summary};
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::{Target, advice_if_taken};
 use crate::settings::{Origin, Settings};
@@ -27,12 +27,20 @@ pub struct Beginning {
     pub origin: Origin,
     /// The new run's number must be above this one.
     pub last_run: u64,
+    /// The replica did not answer in time for `--fresh`, which is left to the uploader.
+    pub fresh_is_due: bool,
+}
+
+impl Beginning {
+    pub fn new(origin: Origin, last_run: u64) -> Self {
+        Self { origin, last_run, fresh_is_due: false }
+    }
 }
 
 /// Brings a checkpoint from the replica if the start needs one. The caller holds the directory's lock.
 pub fn resume(directory: &Directory, settings: &Settings) -> Result<Beginning> {
     let origin = settings.origin;
-    let Some(target) = &settings.replica else { return Ok(Beginning { origin, last_run: 0 }) };
+    let Some(target) = &settings.replica else { return Ok(Beginning::new(origin, 0)) };
     let ids = directory.archive()?.ids()?;
     let is_empty = ids.is_empty() && !matches!(JobSegment::find(directory), Ok(Some(_)));
     let is_needed = is_empty || matches!(origin, Origin::Checkpoint(id) if !ids.contains(&id));
@@ -42,7 +50,17 @@ pub fn resume(directory: &Directory, settings: &Settings) -> Result<Beginning> {
         match glance(target.open(directory, settings)) {
             Some(_) if origin == Origin::Fresh => {}
             Some(standing) if !standing.ours => return Err(taken(url)),
-            other => return Ok(Beginning { origin, last_run: other.map_or(0, |found| found.run) }),
+            Some(standing) => {
+                catch_up(&mut replica, directory, &standing, url)?;
+                return Ok(Beginning::new(origin, standing.run));
+            }
+            None => {
+                return Ok(Beginning {
+                    origin,
+                    last_run: 0,
+                    fresh_is_due: origin == Origin::Fresh,
+                });
+            }
         }
     }
 
@@ -66,7 +84,15 @@ pub fn resume(directory: &Directory, settings: &Settings) -> Result<Beginning> {
     let ids = match (origin, standing.highest_id) {
         (Origin::Checkpoint(id), _) => vec![id],
         (Origin::Latest, Some(_)) => standing.archive.ids()?,
-        _ => return Ok(Beginning { origin, last_run }),
+        _ => {
+            if let (Origin::Latest, Some(aside)) = (origin, &standing.aside) {
+                warn!(
+                    "{url} has no checkpoint, so the job starts empty. Earlier ones were set aside: \
+                     an empty --dir with --replica {aside} resumes from them"
+                );
+            }
+            return Ok(Beginning::new(origin, last_run));
+        }
     };
     let Some(id) = fetch_first_whole(&mut replica, directory, ids.into_iter().rev(), url)? else {
         let what = if origin == Origin::Latest { "every checkpoint" } else { "that checkpoint" };
@@ -75,10 +101,28 @@ pub fn resume(directory: &Directory, settings: &Settings) -> Result<Beginning> {
              starts empty and sets them aside"
         );
     };
-    Ok(Beginning {
-        origin: if is_empty { Origin::Latest } else { Origin::Checkpoint(id) },
-        last_run,
-    })
+    Ok(Beginning::new(if is_empty { Origin::Latest } else { Origin::Checkpoint(id) }, last_run))
+}
+
+/// Brings back the newest checkpoint, if the directory has uploaded it and lost it since.
+fn catch_up(
+    replica: &mut Replica,
+    directory: &Directory,
+    standing: &Standing,
+    url: &str,
+) -> Result<()> {
+    let archive = directory.archive()?;
+    let ids = archive.ids()?;
+    let newest = ids.iter().rev().find_map(|&id| archive.summary(id).ok());
+    let in_segment = || Some(JobSegment::find(directory).ok()??.setup().job);
+    let job = newest.map(|newest| newest.job.id).or_else(in_segment);
+    let mut lost = standing.archive.ids()?;
+    lost.retain(|id| Some(id) > ids.last());
+    if job.is_some() && job == standing.job && !lost.is_empty() {
+        warn!("{} has lost its newest checkpoints, and {url} has them", directory.path().display());
+        fetch_first_whole(replica, directory, lost.into_iter().rev(), url)?;
+    }
+    Ok(())
 }
 
 fn glance(mut replica: Replica) -> Option<Standing> {

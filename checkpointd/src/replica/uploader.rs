@@ -28,6 +28,8 @@ struct State {
     due: bool,
     busy: bool,
     distrust: bool,
+    /// The replica is to be taken over for `--fresh`.
+    fresh: bool,
     /// The daemon is about to end.
     hurried: bool,
     /// Someone else has the replica, for good.
@@ -56,17 +58,18 @@ impl Uploader {
         let (url, (state, changed)) = (target.url().into(), Default::default());
         let uploader = Self(Arc::new(Shared { url, directory: directory.clone(), state, changed }));
         let replica = target.open(directory, settings);
-        let thread = Thread { uploader: uploader.clone(), replica, local: None };
+        let thread = Thread { uploader: uploader.clone(), replica, local: None, fresh: false };
         std::thread::spawn(move || thread.serve());
         Some(uploader)
     }
 
     /// Call this while nothing writes checkpoints. `run` is 0 if the job is complete already.
-    pub fn begin_run(&self, run: u64) {
+    pub fn begin_run(&self, run: u64, fresh: bool) {
         let archive = self.0.directory.archive().ok();
         let newest = archive.and_then(|all| all.summary(all.ids().ok()?.pop()?).ok());
         self.change(|state| {
             (state.run, state.due) = (run, true);
+            state.fresh |= fresh;
             newest.inspect(|newest| state.offer(newest));
         });
     }
@@ -143,6 +146,8 @@ struct Thread {
     replica: Replica,
     /// Kept between uploads, for the packs' indexes that it has read.
     local: Option<(PathBuf, Archive)>,
+    /// Set until the takeover for `--fresh` has succeeded.
+    fresh: bool,
 }
 
 impl Thread {
@@ -162,6 +167,7 @@ impl Thread {
             if std::mem::take(&mut state.distrust) {
                 self.replica.distrust();
             }
+            self.fresh |= std::mem::take(&mut state.fresh);
             let run = state.run;
             drop(state);
 
@@ -169,9 +175,10 @@ impl Thread {
             let cause = outcome.as_ref().err().and_then(|error| error.downcast_ref::<Error>());
             // A head of our own that arrived late looks like someone else's at first.
             let taken = matches!(cause, Some(Error::Taken { .. }))
+                && !self.fresh
                 && self.replica.look().is_ok_and(|standing| !standing.ours);
-            let held = self.replica.newest();
-            let is_there = held.is_some() && held == wanted.as_ref().map(|wanted| wanted.id);
+            let (held, wanted) = (self.replica.newest(), wanted.map(|wanted| wanted.id));
+            let is_there = outcome.is_ok() && held.is_some() && held == wanted;
             if is_there
                 || taken
                 || matches!(cause, Some(Error::Damaged { .. } | Error::Gone { .. }))
@@ -184,6 +191,10 @@ impl Thread {
             state.pinned.take_if(|_| begun.is_none());
             if is_there {
                 state.behind_since = state.overtaken_since;
+            } else if wanted.is_some() {
+                // What the replica has under that id may be damaged, or another job's.
+                state.held.take_if(|held| Some(*held) == wanted);
+                state.behind_since.get_or_insert_with(Instant::now);
             }
             state.due |= state.behind_since.is_some() || outcome.is_err();
             report(&mut state, &outcome);
@@ -207,6 +218,13 @@ impl Thread {
         wanted: Option<&Summary>,
         progress: &mut dyn FnMut(),
     ) -> Result<()> {
+        if self.fresh {
+            let run = run.max(self.replica.look()?.run);
+            if let Some(aside) = self.replica.take_over(run, true)? {
+                info!("the replica's old run is set aside in {aside}");
+            }
+            self.fresh = false;
+        }
         if let Some(aside) = self.replica.prepare(run, wanted)? {
             warn!(
                 "this directory does not continue the replica's checkpoints, so they are set aside in {aside}"

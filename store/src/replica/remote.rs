@@ -101,6 +101,12 @@ impl Remote {
         format!("{}/{key}", self.0.url()).trim_end_matches('/').into()
     }
 
+    /// The address of the job that was set aside last.
+    pub fn last_aside(&self, view: &View) -> Option<String> {
+        let generation = view.head.generation;
+        (generation > 1).then(|| self.path(&folder(generation - 1)).display().to_string())
+    }
+
     pub fn taken(&self) -> Error {
         Error::Taken { url: self.0.url().into() }
     }
@@ -211,6 +217,15 @@ impl Remote {
 
     /// Makes the view the next head. After an error the view is worthless.
     pub fn commit(&self, view: &mut View) -> Result<()> {
+        // The head of these objects lies one folder up, and its writer would not see ours.
+        if view.head.generation == 0 && view.heads.is_empty() {
+            let url = self.0.url();
+            let reason = format!(
+                "{url} is the folder of a job that was not set aside: leave out the last part of \
+                 the address, or choose another prefix"
+            );
+            return Err(Error::Invalid { reason });
+        }
         view.head = view.next_head();
         if !self.create_head("", &view.head)? {
             return Err(self.taken());

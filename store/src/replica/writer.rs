@@ -25,6 +25,10 @@ pub struct Standing {
     pub command: Option<String>,
     /// The newest checkpoint that it has held. Damage may have taken it since.
     pub highest_id: Option<u64>,
+    /// The job of its newest legible checkpoint.
+    pub job: Option<u128>,
+    /// The address of the checkpoints that were set aside last.
+    pub aside: Option<String>,
     /// Its checkpoints at that moment.
     pub archive: Archive,
 }
@@ -75,13 +79,15 @@ impl Replica {
     /// Reads the replica afresh, and changes nothing.
     pub fn look(&mut self) -> Result<Standing> {
         self.session = None;
-        let (_, Session { objects, ours, newest, .. }) = self.parts()?;
+        let (author, Session { objects, ours, newest, .. }) = self.parts()?;
         let (archive, view) = (Archive::on(objects.folder()), objects.view());
         Ok(Standing {
             ours: *ours,
             run: view.head.run.max(newest.as_ref().map_or(0, |newest| newest.job.run)),
             command: Some(view.head.command.clone()).filter(|command| !command.is_empty()),
             highest_id: view.highest_id(),
+            job: newest.as_ref().map(|newest| newest.job.id),
+            aside: author.remote.last_aside(&view),
             archive,
         })
     }

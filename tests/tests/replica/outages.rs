@@ -80,7 +80,29 @@ fn a_job_that_ends_in_an_outage_says_so_and_the_same_command_catches_up() {
     machine.line.cut_after(-1);
     machine.sandbox.write("go", "");
     daemon.wait().expect(0, &["the job is complete", "THE REPLICA IS BEHIND"]);
+    let daemon = machine.spawn("--replica-wait 1h", SCRIPT);
+    wait_until("the daemon waits for the upload", || daemon.log().contains("waiting up to 1h"));
+    daemon.signal(Signal::SIGTERM);
+    daemon.wait().expect(0, &["already complete", "THE REPLICA IS BEHIND"]);
     machine.line.mend();
     machine.spawn("", SCRIPT).wait().expect(0, &["already complete", "has checkpoint 1"]);
     assert_eq!(machine.ctl("get word").ok(), "done");
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn a_failed_repair_counts_as_being_behind() {
+    const SCRIPT: &str = "seq 50000 | ctl put --file data=-";
+    let bucket = Bucket::create();
+    let machine = Machine::new(&bucket);
+    machine.spawn("", SCRIPT).wait().expect(0, &["has checkpoint 1"]);
+    bucket.put(&bucket.keys(".pack")[0], b"short");
+    machine.line.cut_after(100_000);
+    let daemon = machine.spawn("--replica-wait 1h", SCRIPT);
+    wait_until("the repair fails", || daemon.log().contains("uploads fail"));
+    let replica = daemon.status().replica.unwrap();
+    assert!(replica.checkpoint.is_none() && replica.lag_seconds > 0.0);
+    machine.line.mend();
+    daemon.wait().expect(0, &["has checkpoint 1"]);
+    machine.ctl("verify").ok();
 }

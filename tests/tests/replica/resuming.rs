@@ -146,8 +146,47 @@ fn mistakes_are_named() {
     assert!(
         !Outcome::of(&mut pasted).expect(2, &["AWS_SECRET_ACCESS_KEY"]).stderr.contains("dummy")
     );
+    let mut secret = machine.command("ctl");
+    secret.args(["--replica", "s3://key:hidden@bucket/prefix", "list"]);
+    assert!(!Outcome::of(&mut secret).expect(2, &["s3://BUCKET"]).stderr.contains("hidden"));
     machine.url = "s3://missing/prefix".into();
     machine.spawn("", IDLE).wait().expect(1, &["NoSuchBucket"]);
     machine.url = "bucket/prefix".into();
     machine.spawn("", IDLE).wait().expect(2, &["s3://BUCKET/PREFIX"]);
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn the_replica_makes_up_for_lost_and_damaged_local_checkpoints() {
+    let machine = Machine::new(&Bucket::create());
+    let manifests = || {
+        let mut files = machine.sandbox.stored_files();
+        files.retain(|file| file.extension().is_some_and(|ending| ending == "manifest"));
+        files.sort();
+        files
+    };
+    let daemon = machine.start("--interval 0", IDLE);
+    machine.save("one");
+    machine.save("two");
+    daemon.stop();
+    manifests()[1..].iter().for_each(|file| std::fs::remove_file(file).unwrap());
+
+    let daemon = machine.start("--interval 0", IDLE);
+    assert_eq!(machine.word(), "two");
+    assert!(!daemon.stop().expect(3, &["has lost its newest"]).stderr.contains("set aside"));
+
+    manifests().iter().for_each(|file| std::fs::write(file, "damaged").unwrap());
+    machine
+        .spawn("", IDLE)
+        .wait()
+        .expect(1, &["with --from 1", "empty --dir resumes from the replica"]);
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn a_listing_goes_on_past_its_first_page() {
+    let bucket = Bucket::create();
+    // These come before every head.
+    (0..1000).for_each(|number| bucket.put(&format!("runs/one/-{number}"), b""));
+    Machine::new(&bucket).spawn("", "ctl put word=one").wait().expect(0, &["has checkpoint 1"]);
 }

@@ -59,3 +59,18 @@ fn fresh_loses_nothing_in_the_replica_even_during_an_outage() {
         assert_eq!(second.ctl("get word").ok(), word);
     }
 }
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn fresh_takes_over_when_an_outage_ends_and_an_empty_start_names_what_was_set_aside() {
+    let bucket = Bucket::create();
+    let [first, second, third] = [(); 3].map(|()| Machine::new(&bucket));
+    first.spawn("", "ctl put word=one").wait().ok();
+    second.sandbox.run("", &["true"]).ok();
+    second.line.cut_after(-1);
+    let daemon = second.start("--fresh --interval 0", IDLE);
+    second.line.mend();
+    tests::wait_until("it has taken over", || daemon.log().contains("/job-1"));
+    daemon.lose_machine();
+    third.start("", IDLE).stop().expect(3, &["starts empty", "/job-1"]);
+}

@@ -38,7 +38,11 @@ impl Bucket {
     pub fn damage(&self, key: &str) {
         let mut bytes = self.request("GET", &format!("/{key}"), b"");
         bytes[100] ^= 1;
-        self.request("PUT", &format!("/{key}"), &bytes);
+        self.put(key, &bytes);
+    }
+
+    pub fn put(&self, key: &str, bytes: &[u8]) {
+        self.request("PUT", &format!("/{key}"), bytes);
     }
 
     fn request(&self, method: &str, path: &str, body: &[u8]) -> Vec<u8> {

@@ -153,3 +153,23 @@ fn reading_takes_far_fewer_requests_than_there_are_values() {
     assert_eq!(State::read(&archive, 1).unwrap(), machine.state);
     assert!(bucket.line().requests < 40);
 }
+
+#[test]
+fn the_folder_of_a_job_is_a_replica_only_once_it_is_set_aside() {
+    let bucket = Link::default();
+    let [mut owner, mut inner] = [(); 2].map(|()| Machine::new(&bucket, 1));
+    owner.change("value", 1, KIB);
+    owner.upload().unwrap();
+    inner.link = bucket.other("job-1/");
+    inner.restart();
+    let before = bucket.objects().clone();
+    for fresh in [false, true] {
+        assert!(matches!(inner.replica.take_over(4, fresh), Err(Error::Invalid { .. })));
+    }
+    assert!(*bucket.objects() == before);
+
+    owner.replica.take_over(4, true).unwrap();
+    assert_eq!(owner.replica.look().unwrap().aside.unwrap(), "s3://model/job-1");
+    inner.replica.take_over(4, false).unwrap();
+    assert_eq!(inner.fetch(1).unwrap(), 1);
+}
