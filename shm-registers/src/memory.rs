@@ -63,6 +63,13 @@ pub trait Memory {
         Ok(())
     }
 
+    /// A `SeqCst` store, and then a `SeqCst` load of the word at `other`: one remote round trip.
+    #[inline(always)]
+    fn store_then_load(&self, at: u64, value: u64, other: u64) -> Result<u64, Fault> {
+        self.store(at, value, Ordering::SeqCst)?;
+        self.load(other, Ordering::SeqCst)
+    }
+
     /// `Acquire` loads of consecutive words as one batch, in no promised order.
     fn load_many(&self, at: u64, into: &mut [u64]) -> Result<(), Fault> {
         for (word, at) in into.iter_mut().zip((at..).step_by(WORD as usize)) {

@@ -117,6 +117,13 @@ impl Memory for Remote {
         self.link()?.send()
     }
 
+    /// The load follows the store on its way, and returns when both have arrived.
+    fn store_then_load(&self, at: u64, value: u64, other: u64) -> Result<u64, Fault> {
+        self.release_fence()?;
+        self.store(at, value, Ordering::Relaxed)?;
+        self.load(other, Ordering::SeqCst)
+    }
+
     fn load_many(&self, at: u64, into: &mut [u64]) -> Result<(), Fault> {
         let mut link = self.for_words(at, into.len())?;
         if into.is_empty() { Ok(()) } else { link.load(at, into) }

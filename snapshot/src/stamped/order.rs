@@ -57,8 +57,8 @@ impl Head {
     #[inline(always)]
     pub(super) fn publish(self, memory: &impl Memory, commit: u64) -> Result<u64> {
         memory.store(self.stamp(commit), WAITING | commit, Relaxed)?;
-        memory.store(self.commit(), commit, SeqCst)?; // [order]
-        self.settle(memory, commit)
+        let now = memory.store_then_load(self.commit(), commit, CLOCK)?; // [order] [seat]
+        replace(memory, self.stamp(commit), WAITING | commit, now)
     }
 
     /// Gives `commit` a stamp unless it has one. Returns what the stamp's word now holds.
