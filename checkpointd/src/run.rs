@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, bail};
 use job::host::control::{Reply, Request, Saved};
-use job::host::{Directory, JobState, Status, WorkerStatus};
+use job::host::{DEFAULT_PROTOCOL, Directory, JobState, Status, WorkerStatus};
 use shm_registers::Place;
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use crate::events::{Client, Event, Events};
 use crate::output::Output;
@@ -56,6 +56,9 @@ fn take_directory(settings: Settings, output: Output) -> Result<Exit> {
     let job = (settings.commands.len(), settings.grace);
     let listen = |listening| Hub::listen(listening, job, directory.clone(), events.sender.clone());
     let hub = settings.listening.clone().map(listen).transpose()?;
+    if hub.is_some() && settings.sizing.protocol != DEFAULT_PROTOCOL {
+        warn!("under this protocol, remote workers get keys to the memory of all workers");
+    }
     let site = |number| if settings.is_remote(number) { Site::Vacant } else { Site::Here };
     let ranks = (0..settings.commands.len()).map(site).map(Rank::on).collect();
     let mut daemon = Daemon {

@@ -136,10 +136,14 @@ impl<'a> Supervisor<'a> {
                     && !rank.lacks_host()
                     && !matches!(rank.state, State::Due(due) if due > now)
             });
+        let is_fencing = self.daemon.settings.restart == Restart::All
+            && all_may_start
+            && self.has_remote_writers();
         for number in 0..self.started.len() {
             match self.daemon.ranks[number].state {
                 State::Due(due) | State::Exited(due) if due > now => wake_at = wake_at.min(due),
                 State::Due(_) if self.daemon.ranks[number].lacks_host() => {}
+                State::Due(_) if is_fencing => wake_at = now + STOPPING_POLL,
                 State::Due(_) if all_may_start && self.ending.is_none() => {
                     self.start(number);
                     wake_at = now;

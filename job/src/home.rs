@@ -93,7 +93,7 @@ impl Cuts {
     pub(crate) fn take(&mut self) -> Result<Cut> {
         match self {
             Self::Local(reader) => reader.cut(),
-            Self::Remote(reader) => reader.cut(),
+            Self::Remote(reader) => reader.cut(None),
         }
     }
 

@@ -62,7 +62,10 @@ impl Job {
 
     /// A checkpoint, by its id.
     pub fn snapshot_at(&self, id: u64) -> Result<Cut> {
-        Ok(Cut::new(Arc::new(Stored(self.archive()?.checkpoint(id)?))))
+        match self.through_daemon() {
+            Some(mut reader) => reader.cut(Some(id)),
+            None => Ok(Cut::new(Arc::new(Stored(self.archive()?.checkpoint(id)?)))),
+        }
     }
 
     /// The newest checkpoint.
@@ -85,7 +88,13 @@ impl Job {
 
     /// The ids of the retained checkpoints, oldest first.
     pub fn checkpoints(&self) -> Result<Vec<u64>> {
-        Ok(self.archive()?.ids()?)
+        self.through_daemon().map_or_else(|| Ok(self.archive()?.ids()?), |mut it| it.checkpoints())
+    }
+
+    /// On a joined host, the checkpoints are the daemon's to read.
+    fn through_daemon(&self) -> Option<RemoteReader> {
+        let Kept::Directory(directory) = &self.kept else { return None };
+        directory.is_stand_in().then(|| RemoteReader::new(directory.clone(), None))
     }
 
     fn find_cuts(directory: &Arc<Directory>) -> Result<Option<Cuts>> {

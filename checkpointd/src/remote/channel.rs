@@ -7,7 +7,8 @@
 //! The proofs, and two keys for each direction, are keyed BLAKE3 hashes of both nonces under the
 //! token. The daemon proves nothing to a caller that has not. After that, each frame is a length,
 //! the bytes encrypted with BLAKE3's output stream for the frame's number, and a MAC over number and
-//! bytes. So a frame cannot be read, changed, replayed or reordered, and the fabric's keys stay secret.
+//! bytes. So a frame cannot be read, changed, replayed or reordered. The fabric's own traffic, keys
+//! included, has none of this.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};

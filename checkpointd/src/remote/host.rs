@@ -3,13 +3,12 @@
 use std::collections::HashSet;
 use std::io;
 use std::net::TcpStream;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex};
 
 use job::ErrorKind;
-use job::host::JobSegment;
 use job::host::remote::{self, Fabric, Opening};
+use job::host::{Directory, JobSegment};
 use nix::sys::signal::Signal;
 
 use super::channel::Channel;
@@ -53,12 +52,12 @@ impl Host {
     pub fn start(self: &Arc<Self>, start: Start) -> RemoteProcess {
         self.access.lock().unwrap().ranks.insert(start.rank);
         self.order(Order::Start(start));
-        let was_killed = AtomicBool::new(false);
-        RemoteProcess { host: self.clone(), start, pid: None, has_members: true, was_killed }
+        RemoteProcess { host: self.clone(), start, pid: None, has_members: true }
     }
 
     pub(super) fn serve(
         &self,
+        directory: &Directory,
         channel: &mut Channel,
         opening: Opening,
         fabric: Fabric,
@@ -74,7 +73,9 @@ impl Host {
         let segment = access.segment.clone();
         drop(access);
         let (kind, why) = match (segment, foreign) {
-            (Some(segment), None) => return remote::serve(&segment, opening, fabric, channel),
+            (Some(segment), None) => {
+                return remote::serve(directory, &segment, opening, fabric, channel);
+            }
             (_, Some(rank)) => {
                 (ErrorKind::NotOwner, format!("rank {rank} does not run on this host now"))
             }
@@ -84,22 +85,18 @@ impl Host {
     }
 }
 
-/// One start of a worker on a host. Dropping it fences the worker, and has the host kill it.
+/// One start of a worker on a host. Dropping it begins its fence, and has the host kill it.
 pub struct RemoteProcess {
     host: Arc<Host>,
     pub start: Start,
     /// On its host.
     pub pid: Option<u32>,
     pub has_members: bool,
-    was_killed: AtomicBool,
 }
 
 impl RemoteProcess {
     pub fn signal(&self, signal: Signal) {
-        // The supervisor repeats SIGKILL until it has worked.
-        if signal != Signal::SIGKILL || !self.was_killed.swap(true, Relaxed) {
-            self.host.order(Order::Signal(self.start, signal as i32));
-        }
+        self.host.order(Order::Signal(self.start, signal as i32));
     }
 }
 

@@ -86,6 +86,11 @@ impl Hub {
         Ok(Self { address, news, hosts: Vec::new(), shared })
     }
 
+    /// Whether any remote process can still write. A fence takes a moment to close.
+    pub fn has_writers(&self) -> bool {
+        self.hosts.iter().any(|(host, _)| host.tunnels.any(|writes_as| writes_as.is_some()))
+    }
+
     /// Tells every host how the job has ended, and closes all endpoints: libfabric tidies up as the
     /// process exits, and no thread may be inside it then.
     pub fn dismiss(self, exit: Exit) {
@@ -153,7 +158,7 @@ impl Shared {
         let why = link::converse(channel, self.listening.patience, outbox, hear);
 
         host.tunnels.close();
-        while !host.tunnels.is_empty() {
+        while host.tunnels.any(|_| true) {
             std::thread::sleep(Duration::from_millis(1));
         }
         let mut links = self.links.lock().unwrap();
@@ -170,7 +175,12 @@ impl Shared {
             Request::Session(opening) => {
                 let Listening { provider, patience, .. } = self.listening;
                 let own = channel.stream().local_addr()?.ip().to_canonical();
-                host.serve(&mut channel, opening, Fabric { provider, host: own, patience })
+                host.serve(
+                    &self.directory,
+                    &mut channel,
+                    opening,
+                    Fabric { provider, host: own, patience },
+                )
             }
             Request::Hold { .. } | Request::Borrow { .. } => control::send(
                 channel,

@@ -45,8 +45,10 @@ impl Tunnels {
         self.hang_up(|_| true);
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.lock().unwrap().streams.iter().all(|(stream, _)| stream.strong_count() == 0)
+    /// Whether one that `picks` chooses is still served, hung up on or not.
+    pub fn any(&self, picks: impl Fn(Option<usize>) -> bool) -> bool {
+        let open = self.0.lock().unwrap();
+        open.streams.iter().any(|(stream, rank)| stream.strong_count() > 0 && picks(*rank))
     }
 }
 

@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use tracing::info;
 
 use super::{STOPPING_POLL, Supervisor};
-use crate::rank::{Rank, State};
+use crate::rank::{Rank, State, Worker};
 
 /// Why a run ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,17 +71,17 @@ impl Supervisor<'_> {
         let out_of_time =
             self.grace_ends.take_if(|ends| now >= *ends).is_some() || self.grace_ends.is_none();
         for rank in &mut self.daemon.ranks {
-            if let (State::Running(process), true) = (&rank.state, out_of_time) {
+            // A remote worker's host may never answer, so it is fenced instead.
+            if let (State::Running(Worker::Local(process)), true) = (&rank.state, out_of_time) {
                 process.signal(Signal::SIGKILL);
-            } else if matches!(rank.state, State::Lingering(_))
-                && (out_of_time || !rank.has_processes())
-                || rank.is_lent() && out_of_time
+            } else if matches!(rank.state, State::Lingering(_)) && !rank.has_processes()
+                || (rank.process().is_some() || rank.is_lent()) && out_of_time
             {
                 rank.enter(State::Stopped);
             }
         }
         let is_gone = |rank: &Rank| rank.process().is_none() && !rank.is_lent();
-        if !self.finishing && self.daemon.ranks.iter().all(is_gone) {
+        if !self.finishing && self.daemon.ranks.iter().all(is_gone) && !self.has_remote_writers() {
             self.finishing = true;
             self.daemon.ranks.iter_mut().for_each(Rank::kill_attached);
             self.checkpointer.finish();

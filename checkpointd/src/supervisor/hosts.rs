@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Supervisor;
 use crate::rank::{Site, State, Worker};
 use crate::remote::link::{Report, Start};
-use crate::remote::{Host, News};
+use crate::remote::{Host, Hub, News};
 
 impl Supervisor<'_> {
     /// Shows every host this run's segment, and gives vacant ranks to the first that have room.
@@ -18,6 +18,10 @@ impl Supervisor<'_> {
                 (rank.site, *room) = (Site::On(host.clone()), *room - 1);
             }
         }
+    }
+
+    pub(super) fn has_remote_writers(&self) -> bool {
+        self.daemon.hub.as_ref().is_some_and(Hub::has_writers)
     }
 
     pub(super) fn hear_from_hosts(&mut self) {

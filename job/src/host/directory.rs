@@ -162,7 +162,7 @@ impl Directory {
         }
         if self.is_stand_in() {
             let message = "this host has joined a job elsewhere, and its checkpoints are on the daemon's \
-                           host: read them there";
+                           host: run this there";
             return Err(Error::new(ErrorKind::NotFound, message));
         }
         self.check_trusted(STORE)?;

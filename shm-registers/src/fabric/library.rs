@@ -13,9 +13,11 @@ use super::sys::*;
 use super::{FabricError, Provider};
 
 const FILE: &str = "libfabric.so.1";
+/// The cache does not see a hole being punched, and would hand out keys to the old pages.
+const MR_CACHE: &str = "FI_MR_CACHE_MAX_COUNT";
 
 /// libfabric takes these from the environment only. What the user has set there stands.
-const SETTINGS: [(&str, &str); 6] = [
+const SETTINGS: [(&str, &str); 7] = [
     // Or a library that it links would take over SIGINT, SIGTERM and SIGSEGV.
     ("IPATH_NO_BACKTRACE", "1"),
     // 5 MiB for an endpoint instead of 85.
@@ -25,6 +27,7 @@ const SETTINGS: [(&str, &str); 6] = [
     ("FI_OFI_RXM_CM_PROGRESS_INTERVAL", "1000"),
     // A commit sends a few operations at once.
     ("FI_OFI_RXM_COMP_PER_PROGRESS", "16"),
+    (MR_CACHE, "0"),
     // A worker may fork while its buffers are registered with a device.
     ("RDMAV_FORK_SAFE", "1"),
 ];
@@ -114,6 +117,9 @@ impl Library {
         provider: Provider,
         at: IpAddr,
     ) -> Result<Offer, FabricError> {
+        if provider == Provider::Verbs && std::env::var_os(MR_CACHE).is_none_or(|it| it != "0") {
+            return Err(FabricError(format!("verbs is safe only with {MR_CACHE}=0: unset it")));
+        }
         // Without FI_MR_LOCAL among these, rxm registers our own buffers where a device needs that.
         let obeyed = FI_MR_VIRT_ADDR | FI_MR_ALLOCATED | FI_MR_PROV_KEY;
         let (name, mr_mode) = match provider {

@@ -1,9 +1,10 @@
 //! Operations in flight to one target, and the order among them.
 //!
-//! Atomic writes take effect in the order posted, and before later atomic reads: the provider is
-//! asked for that. So words and small values travel as atomic writes, a fence only posts them, and
-//! one wait covers them all. Plain reads and writes have no order with those, so they wait for
-//! what they depend on, and are complete when they return.
+//! Atomic writes take effect in the order posted, and before later atomic reads. The provider is
+//! asked for that, and it holds across addresses because rxm, the only one used, carries atomics out
+//! in software as they arrive. So words and small values travel as atomic writes, a fence only posts
+//! them, and one wait covers them all. Plain reads and writes have no order with those, so they wait
+//! for what they depend on, and are complete when they return.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::ops::Range;
@@ -178,7 +179,11 @@ impl Link {
         if let Some(far) = find(&self.regions) {
             return Ok(far);
         }
-        self.call(Call::Open(range.clone()))?;
+        match self.call(Call::Open(range.clone())) {
+            // That would promise that nothing has changed, perhaps in the middle of a commit.
+            Err(Fault::Full) => return Err(self.cut_off()),
+            opened => opened?,
+        }
         find(&self.regions).ok_or(Fault::OutOfRange)
     }
 

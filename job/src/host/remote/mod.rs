@@ -62,8 +62,10 @@ enum WriterAsks {
 /// A reader's requests, likewise. A cut goes by the number that it was given.
 #[derive(Serialize, Deserialize)]
 enum ReaderAsks {
-    /// The cut's number, and each rank's commit.
-    Cut,
+    /// The cut's number, and each rank's commit. It is of that checkpoint, or else live.
+    Cut(Option<u64>),
+    /// Their ids.
+    Checkpoints,
     /// Some [`Listed`] from that position on, and whether they are the last.
     Entries { cut: u64, rank: usize, from: usize },
     /// Bulk.
@@ -100,7 +102,8 @@ impl From<Error> for Failure {
 impl From<Failure> for Error {
     fn from(Failure(number, message): Failure) -> Self {
         use ErrorKind::*;
-        let mut kinds = [NotFound, NoDaemon, NotOwner, Full, NoSeat, Invalid, Damaged].into_iter();
+        let mut kinds =
+            [NotFound, NoDaemon, NotOwner, Full, NoSeat, Invalid, Damaged, Format].into_iter();
         Self::new(kinds.find(|&kind| kind as u8 == number).unwrap_or(Io), message)
     }
 }

@@ -21,10 +21,20 @@ impl RemoteReader {
         Self { directory, rank, session: None }
     }
 
-    pub(crate) fn cut(&mut self) -> Result<Cut> {
+    pub(crate) fn checkpoints(&mut self) -> Result<Vec<u64>> {
+        self.with_session(|session| session.ask(&ReaderAsks::Checkpoints))
+    }
+
+    /// Of a checkpoint, or else live.
+    pub(crate) fn cut(&mut self, checkpoint: Option<u64>) -> Result<Cut> {
         self.with_session(|session| {
-            let (number, commits) = session.ask(&ReaderAsks::Cut)?;
-            Ok(Cut::new(Arc::new(RemoteCut { session: session.clone(), number, commits })))
+            let (number, commits) = session.ask(&ReaderAsks::Cut(checkpoint))?;
+            Ok(Cut::new(Arc::new(RemoteCut {
+                session: session.clone(),
+                number,
+                commits,
+                checkpoint,
+            })))
         })
     }
 
@@ -50,6 +60,7 @@ struct RemoteCut {
     session: Arc<Session>,
     number: u64,
     commits: Vec<u64>,
+    checkpoint: Option<u64>,
 }
 
 impl Source for RemoteCut {
@@ -59,6 +70,10 @@ impl Source for RemoteCut {
 
     fn commit(&self, rank: usize) -> u64 {
         self.commits[rank]
+    }
+
+    fn checkpoint(&self) -> Option<u64> {
+        self.checkpoint
     }
 
     fn entries(&self, rank: usize) -> Result<Vec<Entry>> {

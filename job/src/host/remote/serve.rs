@@ -14,8 +14,8 @@ use shm_registers::fabric::{Provider, Target};
 use shm_registers::{Fault, Lease, Memory};
 
 use super::{Grant, Listed, Opening, Outcome, ReaderAsks, WriterAsks};
-use crate::cut::{Entry, Source};
-use crate::host::{Identity, JobSegment, Plan, Reader, Role, control};
+use crate::cut::{Entry, Source, Stored};
+use crate::host::{Directory, Identity, JobSegment, Plan, Reader, Role, control};
 use crate::{Cut, Error, ErrorKind, Result, State};
 
 /// So that a session that has ended is soon noticed.
@@ -36,6 +36,7 @@ pub struct Fabric {
 
 /// When this returns, the process at the other end is fenced, and holds no rank and no seat.
 pub fn serve(
+    directory: &Directory,
     segment: &Arc<JobSegment>,
     opening: Opening,
     fabric: Fabric,
@@ -53,7 +54,8 @@ pub fn serve(
             let rank = rank.filter(|&rank| rank < segment.workers());
             let reader = Reader::new(segment.clone(), rank.map_or(Role::Tool, Role::Worker));
             reply(peer, Ok(()))?;
-            ServedReader { segment, rank, reader, cuts: HashMap::new(), taken: 0 }.serve(peer)
+            ServedReader { directory, segment, rank, reader, cuts: HashMap::new(), taken: 0 }
+                .serve(peer)
         }
     }
 }
@@ -141,6 +143,7 @@ impl<'a> ServedWriter<'a> {
 }
 
 struct ServedReader<'a> {
+    directory: &'a Directory,
     segment: &'a JobSegment,
     rank: Option<usize>,
     /// Each with the entries of the ranks that have been asked about.
@@ -153,7 +156,10 @@ impl ServedReader<'_> {
     fn serve(mut self, peer: &mut (impl Read + Write)) -> io::Result<()> {
         loop {
             match control::receive(&mut *peer)? {
-                ReaderAsks::Cut => reply(peer, self.cut()),
+                ReaderAsks::Cut(checkpoint) => reply(peer, self.cut(checkpoint)),
+                ReaderAsks::Checkpoints => {
+                    reply(peer, self.directory.archive().and_then(|archive| Ok(archive.ids()?)))
+                }
                 ReaderAsks::Entries { cut, rank, from } => reply(peer, self.page(cut, rank, from)),
                 ReaderAsks::Bytes { cut, rank, position } => {
                     let bytes = self.entries(cut, rank).and_then(|(source, entries)| {
@@ -177,8 +183,11 @@ impl ServedReader<'_> {
         }
     }
 
-    fn cut(&mut self) -> Result<(u64, Vec<u64>)> {
-        let cut = self.reader.cut()?;
+    fn cut(&mut self, checkpoint: Option<u64>) -> Result<(u64, Vec<u64>)> {
+        let cut = match checkpoint {
+            Some(id) => Cut::new(Arc::new(Stored(self.directory.archive()?.checkpoint(id)?))),
+            None => self.reader.cut()?,
+        };
         let commits = cut.workers().iter().map(State::commit).collect();
         self.taken += 1;
         self.cuts.insert(self.taken, (cut, HashMap::new()));
