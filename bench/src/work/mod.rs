@@ -3,6 +3,7 @@
 mod commit;
 mod disk;
 mod read;
+mod remote;
 mod restart;
 mod scale;
 
@@ -32,6 +33,8 @@ pub enum Work {
     Memory,
     /// Ten times the workers, the keys and the bytes
     Scale,
+    /// Workers on another host, through libfabric on loopback
+    Remote,
 }
 
 impl Work {
@@ -45,6 +48,7 @@ impl Work {
             Self::Disk => disk::save_and_restore(rig, report),
             Self::Restart => restart::successor(rig, report),
             Self::Memory => scale::memory(rig, report),
+            Self::Remote => remote::over_loopback(rig, report),
             Self::Scale => scale::tenfold(rig, report),
         }
     }

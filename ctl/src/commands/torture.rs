@@ -52,6 +52,9 @@ pub struct Options {
     /// Also stop processes, and check that the others go on if the protocol promises that
     #[arg(long)]
     sigstop: bool,
+    /// Reach the object through libfabric on loopback, as remote workers do
+    #[arg(long)]
+    fabric: bool,
     /// A synchronous protocol's clock
     #[arg(long, default_value = "lock-step")]
     clock: Clock,
@@ -83,6 +86,7 @@ impl Options {
             duration: self.seconds,
             least_kills: self.min_kills,
             stops: self.sigstop,
+            fabric: self.fabric,
             delta: (self.clock == Clock::SemiSync).then(|| self.delta.unwrap_or(DEFAULT_DELTA)),
             seed: self.seed.unwrap_or_else(|| fastrand::u32(..).into()),
         }
@@ -110,13 +114,15 @@ pub fn run(context: &Context, options: Options) -> Result<()> {
 
     let Report { operations, kills, kills_inside_operations, stops, overruns, violation, .. } =
         report;
-    let Settings { protocol, processes, components, value_bytes, seed, delta, .. } = settings;
+    let Settings { protocol, processes, components, value_bytes, seed, delta, fabric, .. } =
+        settings;
     let data = json!({
         "protocol": protocol,
         "processes": processes,
         "components": components,
         "value_bytes": value_bytes,
         "seed": seed,
+        "fabric": fabric,
         "operations": operations,
         "kills": kills,
         "kills_inside_operations": kills_inside_operations,

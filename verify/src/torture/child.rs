@@ -11,7 +11,7 @@ use snapshot::Snapshot;
 use super::log::Log;
 use super::stalling::Stalling;
 use super::target::Target;
-use super::{Error, Result, Settings};
+use super::{Error, Result, Settings, fabric};
 use crate::value;
 
 /// Holds a child's [`Orders`], as JSON. Its standard input is a pipe that the driver keeps open.
@@ -57,7 +57,11 @@ pub fn child() -> Result<()> {
     let (target, segment) = (Target::new(&settings)?, Segment::open(&place)?);
     let taken = || Error::Broken(format!("process {process} is running twice"));
     let _lease = segment.leases().try_take(process as u64)?.ok_or_else(taken)?;
-    let (whole, memory) = (segment.memory(), Stalling::new(target.object_in(&segment)?, !seed));
+    let whole = segment.memory();
+    let memory = match settings.fabric {
+        true => Stalling::new(fabric::connect()?, !seed),
+        false => Stalling::new(target.object_in(&whole)?, !seed),
+    };
     // Stalls in recovery let kills land there too.
     let object = memory.pace(&mut 16, || target.join(memory.clone(), process))?;
     let (log, view) = (target.logs.of(&whole, process), vec![Vec::new(); settings.components]);

@@ -11,13 +11,14 @@ use shm_registers::clock::Referee;
 use shm_registers::{Host, Mapped, Place, Segment};
 
 use super::child::{ORDERS, Orders, Task};
+use super::fabric::Server;
 use super::log::Log;
 use super::target::Target;
 use super::{Error, Result, Settings};
 use crate::history::Operation;
 
 /// How long a process may go without finishing an operation, on the busiest machine.
-const PATIENCE: Duration = Duration::from_secs(60);
+pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 /// Between two looks at the children.
 const GLANCE: Duration = Duration::from_micros(200);
 
@@ -44,6 +45,7 @@ struct Worker {
     task: Task,
     /// The length of its log when it started.
     inherited: u64,
+    _server: Option<Server>,
 }
 
 struct Janitor(Child);
@@ -158,15 +160,17 @@ impl<'a> Crew<'a> {
         self.target.logs.of(&self.memory, process)
     }
 
-    /// Any predecessor is killed and seen dead before the clock may go on without it.
+    /// Any predecessor is killed, seen dead and fenced before the clock may go on without it.
     fn start(&mut self, process: usize, task: Task) -> Result<()> {
         self.workers[process] = None;
         if let Some(referee) = &self.referee {
             referee.dismiss(process)?;
         }
         let inherited = self.log(process).entries()?;
-        let child = self.launcher.command(task).spawn()?;
-        self.workers[process] = Some(Worker { child, task, inherited });
+        let mut command = self.launcher.command(task);
+        let serve = || Server::start(self.target.object_in(&self.memory)?, &mut command);
+        let _server = self.launcher.settings.fabric.then(serve).transpose()?;
+        self.workers[process] = Some(Worker { child: command.spawn()?, task, inherited, _server });
         Ok(())
     }
 

@@ -7,6 +7,7 @@
 
 mod child;
 mod crew;
+mod fabric;
 mod log;
 mod stalling;
 mod target;
@@ -44,6 +45,8 @@ pub struct Settings {
     /// Puts a synchronous protocol on the semi-synchronous clock, with this bound on a step. A
     /// process that overruns it is killed.
     pub delta: Option<Duration>,
+    /// Processes reach the object through libfabric, on loopback, instead of mapping it.
+    pub fabric: bool,
     /// Fixes what each process does and who is struck. The kernel still decides the timing.
     pub seed: u64,
 }
@@ -148,7 +151,7 @@ pub fn run(
 fn strike(crew: &mut Crew, settings: &Settings, rng: &mut Rng, report: &mut Report) -> Result<()> {
     let victim = rng.usize(..settings.processes);
     // Mostly spare a process that is still starting, or a busy machine would get nothing done.
-    if !crew.has_begun(victim)? && rng.u8(..8) > 0 {
+    if !crew.has_begun(victim)? && rng.u8(..if settings.fabric { 128 } else { 8 }) > 0 {
         return Ok(());
     }
     if settings.stops && rng.u8(..4) == 0 {

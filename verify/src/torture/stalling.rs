@@ -10,16 +10,21 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use fastrand::Rng;
-use shm_registers::{Fault, Host, Mapped, Memory};
+use shm_registers::{Fault, Host, Memory};
 
 use super::log::now;
 
 const SPRINT_NANOS: u64 = 1_000_000;
 const NANOS_BETWEEN_SPRINTS: u64 = 50_000_000;
 
+/// A mapped segment or a remote one. Protocols are compiled once for both.
+pub(super) trait Reached: Memory + Host {}
+
+impl<M: Memory + Host> Reached for M {}
+
 #[derive(Clone)]
 pub(super) struct Stalling {
-    memory: Mapped,
+    memory: Rc<dyn Reached>,
     pace: Rc<RefCell<Pace>>,
 }
 
@@ -33,9 +38,9 @@ struct Pace {
 
 impl Stalling {
     /// Runs at full speed until it is told to [`pace`](Self::pace) itself.
-    pub(super) fn new(memory: Mapped, seed: u64) -> Self {
+    pub(super) fn new(memory: impl Reached + 'static, seed: u64) -> Self {
         let pace = Pace { rng: Rng::with_seed(seed), accesses: 0, next_stall: 0, longest_gap: 0 };
-        Self { memory, pace: Rc::new(RefCell::new(pace)) }
+        Self { memory: Rc::new(memory), pace: Rc::new(RefCell::new(pace)) }
     }
 
     /// Runs an operation with a few stalls. `length` is how many accesses such operations make,
@@ -54,14 +59,14 @@ impl Stalling {
         result
     }
 
-    fn after_stall(&self) -> &Mapped {
+    fn after_stall(&self) -> &dyn Reached {
         let pace = &mut *self.pace.borrow_mut();
         pace.accesses += 1;
         if pace.accesses == pace.next_stall {
             pace.next_stall += pace.rng.u64(1..=pace.longest_gap.max(pace.accesses / 8));
             std::thread::sleep(Duration::from_micros(1 << pace.rng.u32(..10)));
         }
-        &self.memory
+        &*self.memory
     }
 }
 
@@ -96,6 +101,19 @@ impl Memory for Stalling {
         let (head, tail) = bytes.split_at(bytes.len() / 2);
         self.after_stall().write(at, head)?;
         self.after_stall().write(at + head.len() as u64, tail)
+    }
+
+    /// A remote memory sends the two together, so they must also be tried without a stall between.
+    fn store_then_load(&self, at: u64, value: u64, other: u64) -> Result<u64, Fault> {
+        if self.coin() {
+            return self.after_stall().store_then_load(at, value, other);
+        }
+        self.store(at, value, Ordering::SeqCst)?;
+        self.load(other, Ordering::SeqCst)
+    }
+
+    fn release_fence(&self) -> Result<(), Fault> {
+        self.memory.release_fence()
     }
 
     fn coin(&self) -> bool {

@@ -24,6 +24,8 @@ const MOST_COMPONENTS: usize = 1024;
 const DELTAS: RangeInclusive<Duration> = Duration::from_micros(100)..=Duration::from_millis(100);
 /// Roughly what a step of the lock-step clock takes while its processes stall.
 const STALLED_LOCK_STEP: Duration = Duration::from_micros(500);
+/// Every access is a round trip, and libfabric takes a good part of a second to start.
+const CALM_OVER_FABRIC: Duration = Duration::from_millis(250);
 
 pub(super) struct Target {
     /// `None` for `naive-collect`.
@@ -71,6 +73,11 @@ impl Target {
             let steps = (8 * (update + scan) as u32).div_ceil(shape.processes as u32);
             longest_calm = longest_calm.max(steps * settings.delta.unwrap_or(STALLED_LOCK_STEP));
         }
+        if settings.fabric {
+            protocol.as_ref().map(Protocol::check_remote).transpose()?;
+            shm_registers::fabric::load()?;
+            longest_calm = CALM_OVER_FABRIC;
+        }
         let footprint = match &protocol {
             Some(protocol) => protocol.footprint(shape)?,
             None => NaiveCollect.footprint(shape)?,
@@ -81,17 +88,17 @@ impl Target {
         Ok(Self { protocol, shape, logs, object_at, size: object_at + footprint, longest_calm })
     }
 
-    pub(super) fn object_in(&self, segment: &Segment) -> Result<Mapped> {
-        Ok(segment.memory().window(self.object_at, self.size - self.object_at)?)
+    pub(super) fn object_in(&self, whole: &Mapped) -> Result<Mapped> {
+        Ok(whole.window(self.object_at, self.size - self.object_at)?)
     }
 
     pub(super) fn referee(&self, segment: &Segment) -> Result<Referee<Mapped>> {
-        Ok(Clock::referee(self.object_in(segment)?, self.shape.processes))
+        Ok(Clock::referee(self.object_in(&segment.memory())?, self.shape.processes))
     }
 
     pub(super) fn init(&self, segment: &Segment) -> Result<()> {
         if let Some(protocol) = &self.protocol {
-            protocol.init(&Stalling::new(self.object_in(segment)?, 0), self.shape)?;
+            protocol.init(&Stalling::new(self.object_in(&segment.memory())?, 0), self.shape)?;
         }
         Ok(())
     }

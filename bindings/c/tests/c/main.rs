@@ -55,6 +55,18 @@ fn c_with_the_static_library() {
 }
 
 #[test]
+#[ignore = "needs libfabric: run .ci/fabric"]
+fn c_on_a_joined_host() {
+    let sandbox = compiled(package().join("tests/c/api.c"), C, SHARED);
+    sandbox.write("token", "a secret of some length");
+    let daemon =
+        sandbox.start("-n 2 --max-restarts 0 --listen 127.0.0.1:0 --token-file token", &[]);
+    let address = daemon.status().listen.unwrap();
+    sandbox.shell(&format!("checkpointd join {address} -n 2 --token-file token -- ./program")).ok();
+    daemon.wait().ok();
+}
+
+#[test]
 fn cpp_with_the_shared_library() {
     every_call_works(CPP, SHARED);
 }
