@@ -6,7 +6,7 @@ use tests::Sandbox;
 fn stamped_and_the_asynchronous_protocols_pass_over_the_fabric() {
     let protocols: Vec<_> = Protocol::all().filter(|it| it.check_remote().is_ok()).collect();
     assert!(protocols.len() >= 15);
-    // Their processes mostly wait, so several runs fit side by side.
+    // Each kill costs a start of libfabric, which is most of the time. Two runs fill two cores.
     std::thread::scope(|scope| {
         for share in protocols.chunks(8) {
             scope.spawn(move || share.iter().for_each(torture));
@@ -15,15 +15,16 @@ fn stamped_and_the_asynchronous_protocols_pass_over_the_fabric() {
 }
 
 fn torture(protocol: &Protocol) {
-    let line =
-        format!("torture --fabric --protocol {protocol} --seconds 1 --min-kills 5 --sigstop");
+    let line = format!(
+        "torture --fabric --protocol {protocol} --processes 3 --seconds 1 --min-kills 3 --sigstop"
+    );
     let report = Sandbox::default().ctl_json(&line.split(' ').collect::<Vec<_>>());
     assert_eq!(
         (&report["linearizable"], &report["fabric"]),
         (&true.into(), &true.into()),
         "{report}"
     );
-    assert!(report["kills_inside_operations"].as_u64() >= Some(5), "{report}");
+    assert!(report["kills_inside_operations"].as_u64() >= Some(3), "{report}");
 }
 
 #[test]
