@@ -23,7 +23,11 @@ impl Load {
         (workers, keys, size): (usize, usize, usize),
         interval: &str,
     ) -> Result<Self> {
-        let job = rig.idle_job(&format!("-n {workers} --interval {interval} --keep 1 --max-state 2GiB"))?;
+        // This process maps the segment once for each worker, so it cannot reserve the default.
+        let state = keys * (size + 256);
+        let job = rig.idle_job(&format!(
+            "-n {workers} --interval {interval} --keep 1 --max-state {state}"
+        ))?;
         let workers = (0..workers).map(|rank| job.attach(rank)).collect::<Result<_>>()?;
         let keys = (0..keys).map(|key| format!("key {key:06}")).collect();
         Ok(Self { workers, job, keys, value: Buffer::random(size)? })
