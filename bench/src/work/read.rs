@@ -36,7 +36,7 @@ pub fn cuts(rig: &Rig, report: &mut Report) -> Result<()> {
         for worker in &mut workers {
             worker.put(KEY, &value[..[8, value.len()][turn]])?;
         }
-        rig::mean_time(|| Ok(drop(black_box(workers[0].snapshot()?))))
+        rig::mean_time(|| Ok(workers[0].snapshot().map(black_box).map(drop)?))
     })?;
     report.table("Taking a cut of 4 workers", Unit::Nanoseconds, &series);
     report.target(
