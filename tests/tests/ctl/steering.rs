@@ -66,13 +66,13 @@ fn clean_saves_a_dead_jobs_commits_and_leaves_a_live_job_alone() {
     if skipped_without_root("clean_saves_a_dead_jobs_commits_and_leaves_a_live_job_alone") {
         return;
     }
-    // `clean` also removes the segments of deleted directories, so it gets a mount of its own.
+    // `--all` would clean up after other tests too, so it gets a mount of its own.
     let script = "
         mount -t tmpfs tmpfs /dev/shm || exit
         mkfifo ready
         checkpointd run --interval 0 -- sh -c 'ctl put unsaved=yes; : > ready; exec sleep 1000' &
-        cat ready; ctl clean; kill -KILL $!; wait
-        ctl clean --dry-run; ctl --json clean; echo left: $(ls /dev/shm) $(ctl get unsaved --at 1)";
+        cat ready; ctl --dir elsewhere clean --all; kill -KILL $!; wait
+        ctl clean --dry-run; ctl --dir elsewhere --json clean --all; echo left: $(ls /dev/shm) $(ctl get unsaved --at 1)";
     let sandbox = Sandbox::default();
     let said = Outcome::of(sandbox.command("unshare").args(["--mount", "sh", "-c", script])).ok();
     assert_shows(&said, &["Nothing to remove Would remove", "\"checkpoint\":1", "left: yes"]);
