@@ -123,10 +123,12 @@ pub fn run(
         began.elapsed() >= settings.duration
             && report.kills_inside_operations >= settings.least_kills
     };
+    // On a busy machine, libfabric may take a whole ordinary round to start.
+    let longest_round = LONGEST_ROUND * if settings.fabric { 30 } else { 1 };
     loop {
         crew.start_round(&mut rng)?;
         let round = Instant::now();
-        while !is_done(&report) && round.elapsed() < LONGEST_ROUND && !crew.is_round_over()? {
+        while !is_done(&report) && round.elapsed() < longest_round && !crew.is_round_over()? {
             crew.await_next_strike(&mut rng)?;
             strike(&mut crew, settings, &mut rng, &mut report)?;
         }
