@@ -104,6 +104,11 @@ impl<'a> Crew<'a> {
         Ok(self.workers[process].as_ref().is_some_and(|worker| entries > worker.inherited))
     }
 
+    pub(super) fn have_all_begun(&self) -> Result<bool> {
+        let mut working = (0..self.workers.len()).filter(|&process| self.target.has_work(process));
+        working.try_fold(true, |all, process| Ok(all && self.has_begun(process)?))
+    }
+
     /// Returns whether the kill landed inside an operation, or `None` if there was nobody to kill.
     pub(super) fn kill_and_restart(
         &mut self,

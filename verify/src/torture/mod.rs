@@ -153,7 +153,12 @@ pub fn run(
 fn strike(crew: &mut Crew, settings: &Settings, rng: &mut Rng, report: &mut Report) -> Result<()> {
     let victim = rng.usize(..settings.processes);
     // Mostly spare a process that is still starting, or a busy machine would get nothing done.
-    if !crew.has_begun(victim)? && rng.u8(..if settings.fabric { 128 } else { 8 }) > 0 {
+    // Over the fabric a start is so slow that all must be spared, or few would ever overlap.
+    let (is_ready, odds) = match settings.fabric {
+        true => (crew.have_all_begun()?, 128),
+        false => (crew.has_begun(victim)?, 8),
+    };
+    if !is_ready && rng.u8(..odds) > 0 {
         return Ok(());
     }
     if settings.stops && rng.u8(..4) == 0 {
