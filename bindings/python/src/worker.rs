@@ -80,7 +80,7 @@ impl Worker {
             bytes = bytes.saturating_add(match change {
                 Change::Put(_, data) => data.size(),
                 // A patch may have to copy the whole value first, and a delete gives its pages back.
-                _ => self.locked(py, 0, |w| w.size(key))?.unwrap_or(0),
+                _ => self.locked(py, 0, |w| w.size(key))?.unwrap_or(0) as usize,
             });
         }
         Ok(self.locked(py, bytes, |worker| {
