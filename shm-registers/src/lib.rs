@@ -17,6 +17,8 @@ mod lifeline;
 mod mapped;
 mod memory;
 mod named;
+#[cfg(target_arch = "x86_64")]
+mod overwrite;
 pub mod registers;
 mod segment;
 

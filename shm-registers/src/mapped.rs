@@ -158,8 +158,15 @@ impl Memory for Mapped {
     #[inline(always)]
     fn write(&self, at: u64, bytes: &[u8]) -> Result<(), Fault> {
         let to = self.range(at, bytes.len() as u64)?;
+        let (from, len) = (bytes.as_ptr(), bytes.len());
         // SAFETY: the range is mapped, and whoever lent `bytes` promised that it is not written.
-        unsafe { copy(bytes.as_ptr(), to, bytes.len()) };
+        unsafe {
+            match len {
+                #[cfg(target_arch = "x86_64")]
+                crate::overwrite::WORTH_TIMING.. => crate::overwrite::overwrite(from, to, len),
+                _ => copy(from, to, len),
+            }
+        }
         Ok(())
     }
 
