@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use shm_registers::Memory;
+use shm_registers::{Host, Memory};
 
 use super::layout::Layout;
 use super::order;
@@ -21,7 +21,10 @@ pub struct Cut<M: Memory> {
 
 impl<M: Memory> Cut<M> {
     /// Takes a cut in a seat that the caller owns, in time that follows the number of workers alone.
-    pub fn take(memory: M, layout: Layout, seat: usize) -> Result<Self> {
+    pub fn take(memory: M, layout: Layout, seat: usize) -> Result<Self>
+    where
+        M: Host,
+    {
         layout.check_seat(seat)?;
         let mut cut = Self { memory, layout, seat, time: 0, commits: Vec::new() };
         (cut.time, cut.commits) = order::scan(&cut.memory, &layout, seat)?;

@@ -79,12 +79,28 @@ impl Layout {
         memory.commit_pages(0, self.heads_at + self.workers as u64 * HEAD_BYTES)?;
         memory.store(CLOCK_GUARD, GUARD, Relaxed)?;
         for worker in 0..self.workers {
-            memory.commit_pages(self.arena(worker).start, Self::preamble(self.seats))?;
+            // The pages between, which hold only pins, wait for `back_pins`.
+            memory.commit_pages(self.arena(worker).start, LINE + PIN_BYTES)?;
+            memory.commit_pages(self.table(worker).end(0) - LINE, LINE)?;
             memory.store(self.head(worker).guard(), GUARD, Relaxed)?;
             memory.store(self.head(worker).commit(), 0, SeqCst)?;
             self.table(worker).init(memory)?;
         }
         Ok(memory.store(CLOCK, 1, SeqCst)?)
+    }
+
+    /// Commits the pages of a seat's pins, before its first use. All pins together take
+    /// workers × seats × 16 bytes, and most seats are never used.
+    pub(super) fn back_pins(&self, memory: &impl Host, seat: usize) -> Result<()> {
+        let page = |at: u64| at / memory.page_size();
+        for worker in 0..self.workers {
+            let pin = self.pin(worker, seat);
+            let backed_by_init = [self.pin(worker, 0), self.table(worker).end(0) - LINE];
+            if !backed_by_init.map(page).contains(&page(pin)) {
+                memory.commit_pages(pin, PIN_BYTES)?;
+            }
+        }
+        Ok(())
     }
 
     /// The address space that it all takes.

@@ -32,7 +32,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use shm_registers::{Memory, WORD};
+use shm_registers::{Host, Memory, WORD};
 
 use super::layout::{CLOCK, CLOCK_GUARD, GUARD, Head, Layout, OCCUPIED};
 use crate::{Error, Result};
@@ -120,11 +120,18 @@ pub(super) fn forward(
 
 /// Occupies a seat, whatever a dead reader left in it, and returns the cut's time and each
 /// worker's commit in it.
-pub(super) fn scan(memory: &impl Memory, layout: &Layout, seat: usize) -> Result<(u64, Vec<u64>)> {
+pub(super) fn scan(
+    memory: &(impl Memory + Host),
+    layout: &Layout,
+    seat: usize,
+) -> Result<(u64, Vec<u64>)> {
     let (seat_at, nonce_at) = (layout.seat(seat), layout.seat(seat) + WORD);
-    set_occupied(memory, seat, true)?;
     // A fresh nonce keeps a slow helper of an earlier scan from giving this one a stale time.
     let nonce = memory.load(nonce_at, Relaxed)?.wrapping_add(1);
+    if nonce == 1 {
+        layout.back_pins(memory, seat)?;
+    }
+    set_occupied(memory, seat, true)?;
     memory.store(nonce_at, nonce, Relaxed)?;
     memory.store(seat_at, WAITING | nonce, Release)?; // [leave]
     let time = fix_time(memory, seat_at, WAITING | nonce)?;

@@ -41,6 +41,22 @@ fn a_steady_commit_takes_eight_steps_and_asks_nothing_of_the_host() {
 }
 
 #[test]
+fn pins_take_memory_only_for_the_seats_in_use() {
+    let bytes_a_worker = |workers: usize| {
+        let layout = Layout::new(workers, 2 * workers, 1 << 20, 128).unwrap();
+        let sim = Sim::uncommitted(layout.size());
+        layout.init(&sim.memory()).unwrap();
+        let mut writer = Writer::join(Probe::plain(sim.memory()), layout, 1).unwrap();
+        writer.commit_one(b"key", Tag::default(), b"old").unwrap();
+        let cut = Cut::take(sim.memory(), layout, workers).unwrap();
+        (0..3).for_each(|_| _ = writer.commit_one(b"key", Tag::default(), b"new").unwrap());
+        assert_eq!(cut.read(&cut.versions(1).unwrap()[0]).unwrap(), b"old");
+        sim.committed_bytes() / workers as u64
+    };
+    assert!(bytes_a_worker(160) <= bytes_a_worker(16));
+}
+
+#[test]
 fn each_held_cut_keeps_one_version_and_the_extra_ones_go_afterwards() {
     let (sim, layout, mut writer) = world();
     let mut cuts = Vec::new();
