@@ -64,7 +64,7 @@ impl Job {
     pub fn snapshot_at(&self, id: u64) -> Result<Cut> {
         match self.through_daemon() {
             Some(mut reader) => reader.cut(Some(id)),
-            None => Ok(Cut::new(Arc::new(Stored(self.archive()?.checkpoint(id)?)))),
+            None => Ok(Cut::new(Stored(self.archive()?.checkpoint(id)?))),
         }
     }
 

@@ -148,6 +148,16 @@ impl Memory for Mapped {
     }
 
     #[inline(always)]
+    fn load_many(&self, at: u64, into: &mut [u64]) -> Result<(), Fault> {
+        self.word(at)?;
+        let first = self.range(at, size_of_val(into) as u64)?.cast::<AtomicU64>();
+        // SAFETY: the words are aligned, and mapped for as long as `self` lives.
+        let words = unsafe { std::slice::from_raw_parts(first, into.len()) };
+        into.iter_mut().zip(words).for_each(|(into, word)| *into = word.load(Ordering::Acquire));
+        Ok(())
+    }
+
+    #[inline(always)]
     fn read(&self, at: u64, into: &mut [u8]) -> Result<(), Fault> {
         let from = self.range(at, into.len() as u64)?;
         // SAFETY: the range is mapped, and a `&mut` cannot overlap what someone else may read.

@@ -3,7 +3,8 @@
 mod source;
 
 use std::collections::BTreeMap;
-use std::ops::Index;
+use std::ops::{Deref, Index};
+use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
@@ -23,20 +24,22 @@ const LOOKUPS_WITHOUT_INDEX: u8 = 16;
 pub struct Cut {
     workers: Vec<State>,
     shared: State,
+    source: Arc<dyn Source>,
 }
 
 impl Cut {
-    pub(crate) fn new(source: Arc<dyn Source>) -> Self {
+    #[inline]
+    pub(crate) fn new(source: impl Source + 'static) -> Self {
+        let count = source.workers();
+        let source: Arc<dyn Source> = Arc::new(source);
         let state = |rank| State {
-            source: source.clone(),
+            source: SourceOfCut(NonNull::from(&*source)),
             rank,
             index: OnceLock::new(),
             lookups: 0.into(),
         };
-        Self {
-            workers: (0..source.workers()).map(|rank| state(Some(rank))).collect(),
-            shared: state(None),
-        }
+        let (workers, shared) = ((0..count).map(|rank| state(Some(rank))).collect(), state(None));
+        Self { workers, shared, source }
     }
 
     /// Each worker's state, by rank.
@@ -51,25 +54,47 @@ impl Cut {
 
     /// The checkpoint that this was read from; `None` for a live cut.
     pub fn checkpoint(&self) -> Option<u64> {
-        self.shared.source.checkpoint()
+        self.source.checkpoint()
     }
 
     pub(crate) fn source(&self) -> &dyn Source {
-        &*self.shared.source
+        &*self.source
     }
 }
 
 impl Index<usize> for Cut {
     type Output = State;
 
+    #[inline]
     fn index(&self, rank: usize) -> &State {
         &self.workers[rank]
     }
 }
 
+/// A state's way to its cut's source. Counting these references would double the cost of a cut.
+struct SourceOfCut(NonNull<dyn Source>);
+
+#[allow(unsafe_code)]
+// SAFETY: it is only a shared reference, and a source is `Sync`.
+unsafe impl Send for SourceOfCut {}
+#[allow(unsafe_code)]
+// SAFETY: as above.
+unsafe impl Sync for SourceOfCut {}
+
+impl Deref for SourceOfCut {
+    type Target = dyn Source;
+
+    #[inline]
+    #[allow(unsafe_code)]
+    fn deref(&self) -> &Self::Target {
+        // SAFETY: a state never leaves its cut, which keeps the source alive and in place.
+        unsafe { self.0.as_ref() }
+    }
+}
+
 /// One worker's keys in a [`Cut`], or the shared ones.
 pub struct State {
-    source: Arc<dyn Source>,
+    source: SourceOfCut,
     /// `None` for the shared keys.
     rank: Option<usize>,
     /// Sorted by key.
@@ -179,7 +204,8 @@ impl<'a> Item<'a> {
 
     /// Lends the value to `look`, and keeps nothing: the way through a checkpoint larger than memory.
     pub fn read<R>(&self, look: impl FnOnce(Value) -> R) -> Result<R> {
-        Ok(look(Item { entry: &self.entry.unfetched(), ..*self }.value()?))
+        let tag = self.tag();
+        self.entry.lend(&*self.state.source, |bytes| look(Value { tag, bytes }))
     }
 
     fn tag(&self) -> Tag<'a> {

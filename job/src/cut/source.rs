@@ -29,9 +29,13 @@ impl Entry {
         Self { rank, name, kind, detail, commit, len, at, fetched: OnceLock::new() }
     }
 
-    pub(super) fn unfetched(&self) -> Self {
+    /// Lends the bytes to `look`. If they must be fetched for that, they are not kept.
+    pub(crate) fn lend<R>(&self, source: &dyn Source, look: impl FnOnce(&[u8]) -> R) -> Result<R> {
+        if let Some(bytes) = self.fetched.get() {
+            return Ok(look(bytes));
+        }
         let (name, detail) = (self.name.clone(), self.detail.clone());
-        Self { name, detail, fetched: OnceLock::new(), ..*self }
+        source.bytes(&Self { name, detail, fetched: OnceLock::new(), ..*self }).map(look)
     }
 
     pub(crate) fn fetch_once(&self, fetch: impl FnOnce() -> Result<Vec<u8>>) -> Result<&[u8]> {
@@ -68,6 +72,7 @@ pub(crate) struct InPlace {
 }
 
 impl InPlace {
+    #[inline]
     pub(crate) fn new(cut: stamped::Cut<Mapped>, seat: Seat) -> Self {
         Self { cut: ManuallyDrop::new(cut), seat }
     }

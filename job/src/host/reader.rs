@@ -55,16 +55,17 @@ impl Reader {
 
     pub fn cut(&mut self) -> Result<Cut> {
         let Plan::Stamped(layout) = self.segment.plan else {
-            return Ok(Cut::new(Arc::new(Copied(self.scan_in_turn()?))));
+            return Ok(Cut::new(Copied(self.scan_in_turn()?)));
         };
         let seat = self.seat()?;
-        let cut = stamped::Cut::take(self.segment.memory.clone(), layout, seat.0.0)?;
-        Ok(Cut::new(Arc::new(InPlace::new(cut, seat))))
+        let cut = stamped::Cut::take(self.segment.memory.clone(), layout, seat.0.0);
+        let cut = cut.map_err(|error| self.segment.explain(error))?;
+        Ok(Cut::new(InPlace::new(cut, seat)))
     }
 
     /// A cut through a worker's own handle.
     pub(crate) fn cut_through(object: &mut dyn Snapshot, workers: usize) -> Result<Cut> {
-        Ok(Cut::new(Arc::new(Copied(scan(object, workers)?))))
+        Ok(Cut::new(Copied(scan(object, workers)?)))
     }
 
     fn seat(&mut self) -> Result<Seat> {

@@ -29,12 +29,7 @@ impl RemoteReader {
     pub(crate) fn cut(&mut self, checkpoint: Option<u64>) -> Result<Cut> {
         self.with_session(|session| {
             let (number, commits) = session.ask(&ReaderAsks::Cut(checkpoint))?;
-            Ok(Cut::new(Arc::new(RemoteCut {
-                session: session.clone(),
-                number,
-                commits,
-                checkpoint,
-            })))
+            Ok(Cut::new(RemoteCut { session: session.clone(), number, commits, checkpoint }))
         })
     }
 

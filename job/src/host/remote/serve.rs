@@ -162,10 +162,11 @@ impl ServedReader<'_> {
                 }
                 ReaderAsks::Entries { cut, rank, from } => reply(peer, self.page(cut, rank, from)),
                 ReaderAsks::Bytes { cut, rank, position } => {
-                    let bytes = self.entries(cut, rank).and_then(|(source, entries)| {
-                        source.bytes(entries.get(position).ok_or_else(|| no_such("value"))?)
+                    let sent = self.entries(cut, rank).and_then(|(source, entries)| {
+                        let entry = entries.get(position).ok_or_else(|| no_such("value"))?;
+                        entry.lend(source, |bytes| reply_bulk(peer, Ok(bytes)))
                     });
-                    reply_bulk(peer, bytes)
+                    sent.unwrap_or_else(|error| refuse(peer, error))
                 }
                 ReaderAsks::Leave(cut) => {
                     self.cuts.remove(&cut);
@@ -185,7 +186,7 @@ impl ServedReader<'_> {
 
     fn cut(&mut self, checkpoint: Option<u64>) -> Result<(u64, Vec<u64>)> {
         let cut = match checkpoint {
-            Some(id) => Cut::new(Arc::new(Stored(self.directory.archive()?.checkpoint(id)?))),
+            Some(id) => Cut::new(Stored(self.directory.archive()?.checkpoint(id)?)),
             None => self.reader.cut()?,
         };
         let commits = cut.workers().iter().map(State::commit).collect();
@@ -212,7 +213,7 @@ impl ServedReader<'_> {
             }
             let Entry { kind, commit, len, .. } = *entry;
             let bytes =
-                (len <= INLINE_BYTES).then(|| source.bytes(entry).map(Vec::from)).transpose()?;
+                (len <= INLINE_BYTES).then(|| entry.lend(source, <[u8]>::to_vec)).transpose()?;
             let (name, detail) = (entry.name.clone(), entry.detail.clone());
             size += size_of::<Listed>()
                 + name.len()
