@@ -4,7 +4,7 @@ use std::ffi::c_int;
 use std::net::IpAddr;
 use std::os::fd::{BorrowedFd, RawFd};
 use std::ptr::{NonNull, null_mut};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
@@ -263,15 +263,29 @@ impl Endpoint {
         let (may_sleep, wait) = unsafe {
             (trywait(self.fabric.raw(), &raw mut queue, 1) == 0, BorrowedFd::borrow_raw(self.wait))
         };
-        let timeout = if may_sleep { longest } else { Duration::ZERO };
         let mut watched =
             [wait, other.unwrap_or(wait)].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let count = 1 + usize::from(other.is_some());
-        if may_sleep || other.is_some() {
-            let _ = poll(&mut watched[..count], timeout.try_into().unwrap_or(PollTimeout::MAX));
+        if may_sleep {
+            await_readable(&mut watched[..count], longest);
+        } else if other.is_some() {
+            let _ = poll(&mut watched, PollTimeout::ZERO);
         }
         watched[1].any() != Some(false)
     }
 }
 
+/// Stays awake at first: the next message of a commit comes sooner than an idle processor wakes.
+fn await_readable(watched: &mut [PollFd], longest: Duration) {
+    let began = Instant::now();
+    while began.elapsed() < AWAKE_FOR {
+        if poll(watched, PollTimeout::ZERO) != Ok(0) {
+            return;
+        }
+        std::thread::yield_now();
+    }
+    let _ = poll(watched, longest.try_into().unwrap_or(PollTimeout::MAX));
+}
+
+const AWAKE_FOR: Duration = Duration::from_micros(100);
 const NAME_BYTES: usize = 128;
