@@ -193,14 +193,14 @@ fn a_worker_that_comes_back_from_a_partition_changes_nothing() {
         (cut[0].commit(), count, cut[0].get::<String>("owner").unwrap())
     };
     let (commit, count, _) = read();
-    let _new_host = network.join(2, 1, &["sh", "-c", "ctl put owner=new && exec sleep 1000"]);
+    let heir = "ctl get owner || ctl put owner=new; exec sleep 1000";
+    let _new_host = network.join(2, 1, &["sh", "-c", heir]);
     await_rank(&daemon, 0, "has a new owner", |it| it.commit > commit);
 
     network.set_cable(1, "up");
     signal(zombie, Signal::SIGCONT);
     wait_until("the old worker gives up", || process_state(zombie).is_none());
-    let (_, count_now, owner) = read();
-    assert_eq!((count_now, owner), (count, Some("new".into())));
+    assert_eq!(read(), (commit + 1, count, Some("new".into())));
     let counted = std::fs::read_to_string(sandbox.path("counted")).unwrap();
     let [.., acknowledged, refusal] = counted.lines().collect::<Vec<_>>()[..] else {
         panic!("{counted}")
