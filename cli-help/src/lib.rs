@@ -1,12 +1,26 @@
-//! The `completions` and `man` commands, which `checkpointd` and `ctl` both have.
+//! What `checkpointd` and `ctl` both have: the `completions` and `man` commands, and times in flags.
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{Command, Subcommand};
 use clap_complete::Shell;
 use clap_mangen::Man;
+
+/// Long enough to mean never, and short enough to add to any instant.
+const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+/// Reads a time like `500ms`, or a bare number of seconds.
+pub fn parse_time(text: &str) -> Result<Duration, String> {
+    let time = match text.trim().parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text.trim()).ok(),
+    };
+    time.map(|time| time.min(CENTURY))
+        .ok_or_else(|| format!("{text:?} is not a time: write it like 500ms, 5s or 2min"))
+}
 
 #[derive(Subcommand)]
 pub enum Help {

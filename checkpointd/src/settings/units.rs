@@ -9,9 +9,6 @@ use serde::de::{self, Deserialize, Deserializer};
 
 use crate::metrics::Address;
 
-/// Long enough to mean never, and short enough to add to any instant.
-const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span(pub Duration);
 
@@ -19,13 +16,7 @@ impl FromStr for Span {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let time = match text.trim().parse() {
-            Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-            Err(_) => humantime::parse_duration(text.trim()).ok(),
-        };
-        let time =
-            time.ok_or_else(|| format!("{text:?} is not a time: write it like 500ms, 5s or 2min"))?;
-        Ok(Self(time.min(CENTURY)))
+        cli_help::parse_time(text).map(Self)
     }
 }
 

@@ -35,7 +35,7 @@ pub struct Options {
     #[arg(long, value_name = "NAME", default_value = "stamped")]
     protocol: String,
     /// How long to run
-    #[arg(long, default_value = "5", value_parser = seconds)]
+    #[arg(long, default_value = "5", value_parser = cli_help::parse_time)]
     seconds: Duration,
     /// Go on until this many kills have landed inside operations
     #[arg(long, value_name = "N", default_value_t = 0)]
@@ -59,7 +59,7 @@ pub struct Options {
     #[arg(long, default_value = "lock-step")]
     clock: Clock,
     /// The bound on a step of the semi-sync clock [default: 2ms]
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = cli_help::parse_time)]
     delta: Option<Duration>,
     /// Fixes the operations and the victims, though not the timing [default: random]
     #[arg(long)]
@@ -67,11 +67,6 @@ pub struct Options {
     /// Write every operation to this file, one JSON object a line
     #[arg(long, value_name = "FILE")]
     history: Option<PathBuf>,
-}
-
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds.ok_or("give a number of seconds, such as 5 or 0.5")
 }
 
 impl Options {

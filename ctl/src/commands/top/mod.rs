@@ -33,8 +33,7 @@ pub struct Options {
 }
 
 fn interval(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let time = seconds.or_else(|| humantime::parse_duration(text).ok());
+    let time = cli_help::parse_time(text).ok();
     time.filter(|time| (10..=86_400_000).contains(&time.as_millis()))
         .ok_or("give a time from 10ms to 24h")
 }
