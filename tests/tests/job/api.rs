@@ -215,3 +215,13 @@ fn a_value_that_outgrows_the_caches_is_written_and_patched_exactly() {
         );
     }
 }
+
+#[test]
+fn floats_come_back_from_json_to_the_last_bit() {
+    let sandbox = Sandbox::default();
+    let _daemon = sandbox.start_idle("");
+    let floats: Vec<_> = (1..1000).map(|n| f64::from(n).sqrt() * 1e-7).collect();
+    let mut worker = sandbox.attach(0).unwrap();
+    worker.put("floats", Json(&floats)).unwrap();
+    assert_eq!(worker.get("floats").unwrap(), Some(Json(floats)));
+}
