@@ -12,7 +12,7 @@ pub enum Error {
     #[error("the segment is damaged: {0}")]
     Damaged(&'static str),
     /// A worker's address space has no room for a value. Nothing has changed.
-    #[error("this worker's {bytes} bytes of address space have no room for the value")]
+    #[error("this worker's {bytes} bytes of address space have no room for the value or its key")]
     ArenaFull { bytes: u64 },
     /// A worker's whole state does not fit into its component. Nothing has changed.
     #[error("a state of {bytes} bytes is over the limit of {limit}")]

@@ -2,6 +2,7 @@
 
 mod file;
 mod listen;
+mod program;
 mod units;
 
 use std::ffi::OsString;
@@ -16,6 +17,7 @@ use serde::Deserialize;
 pub use self::file::decode;
 use self::file::{CommandLine, Group};
 use self::listen::Provider;
+pub use self::program::check_program;
 use self::units::Size;
 pub use self::units::Span;
 use crate::remote::Listening;
@@ -306,22 +308,6 @@ impl Settings {
             .into_iter()
             .try_for_each(|program| check_program(program, self.working_dir.clone()))
     }
-}
-
-/// Catches a misspelt program before anything on disk has changed.
-pub fn check_program(program: &OsString, working_dir: Option<PathBuf>) -> Result<()> {
-    let folder = working_dir.map_or_else(std::env::current_dir, Ok).unwrap_or_default();
-    let search_path = std::env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
-    if which::which_in(program, Some(&search_path), &folder).is_ok() {
-        return Ok(());
-    }
-    let advice = match (folder.join(program).is_file(), program.as_encoded_bytes().contains(&b'/'))
-    {
-        (true, true) => "it is not executable; chmod +x it, or name its interpreter",
-        (true, false) => "it is not on the PATH; put ./ before it for the file in this directory",
-        (false, _) => "command not found; check its spelling and the PATH",
-    };
-    bail!("cannot run {program:?}: {advice}")
 }
 
 fn commands(

@@ -1,13 +1,15 @@
 //! `ctl put`: one commit, which makes a shell script a worker.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::io::{self, Read};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context as _, Result};
 use clap::Args;
-use job::host::Identity;
+use job::host::{Identity, JobSegment};
 use job::{ErrorKind, Type, Typed};
 use serde_json::json;
 
@@ -36,7 +38,7 @@ pub struct Options {
 pub fn run(context: &Context, options: &Options) -> Result<()> {
     let identity = Identity { directory: context.dir.clone(), ..Identity::from_environment()? };
     // All input is read first, so that the rank is held only for the commit.
-    let values = read_values(options)?;
+    let values = read_values(options, || value_limit(context))?;
     let typed = |bytes| {
         Typed(if str::from_utf8(bytes).is_ok() { &Type::Text } else { &Type::Bytes }, bytes)
     };
@@ -63,7 +65,13 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
     context.print(&json!({ "rank": identity.rank, "commit": commit }), String::new)
 }
 
-fn read_values(options: &Options) -> Result<Vec<(&str, Vec<u8>)>> {
+/// No value is larger than a worker's room. If that is unknown, attaching will say why.
+fn value_limit(context: &Context) -> u64 {
+    let segment = context.directory().ok().and_then(|it| JobSegment::find(&it).ok().flatten());
+    segment.map_or(u64::MAX, |segment| segment.setup().sizing.worker_bytes)
+}
+
+fn read_values(options: &Options, limit: impl Fn() -> u64) -> Result<Vec<(&str, Vec<u8>)>> {
     let mut sources =
         options.file.iter().map(|pair| split(pair, "KEY=PATH")).collect::<Result<Vec<_>>>()?;
     sources.extend(options.stdin.as_deref().map(|key| (key, OsStr::new("-"))));
@@ -77,19 +85,33 @@ fn read_values(options: &Options) -> Result<Vec<(&str, Vec<u8>)>> {
         .pairs
         .iter()
         .map(|pair| split(pair, "KEY=VALUE").map(|(key, value)| (key, value.as_bytes().to_vec())));
-    given.chain(sources.into_iter().map(|(key, path)| Ok((key, read(Path::new(path))?)))).collect()
+    given
+        .chain(sources.into_iter().map(|(key, path)| Ok((key, read(Path::new(path), limit())?))))
+        .collect()
 }
 
-fn read(path: &Path) -> Result<Vec<u8>> {
-    if path != Path::new("-") {
-        return std::fs::read(path)
-            .with_context(|| format!("cannot read {}; nothing was committed", path.display()));
-    }
-    let mut bytes = Vec::new();
-    io::stdin()
-        .read_to_end(&mut bytes)
-        .context("cannot read standard input; nothing was committed")?;
-    Ok(bytes)
+fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let (name, file) = match path == Path::new("-") {
+        true => ("standard input".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from)),
+        false => (path.to_string_lossy(), File::open(path)),
+    };
+    let read = |file: File| -> io::Result<_> {
+        // A pipe or a device has no size, and may have no end.
+        let (size, mut bytes) = (file.metadata()?.len(), Vec::new());
+        if size <= limit {
+            bytes.try_reserve_exact(size as usize)?;
+            file.take(limit.saturating_add(1)).read_to_end(&mut bytes)?;
+        }
+        Ok((size.max(bytes.len() as u64) <= limit).then_some(bytes))
+    };
+    let bytes = file.and_then(read);
+    bytes.with_context(|| format!("cannot read {name}; nothing was committed"))?.ok_or_else(|| {
+        let message = format!(
+            "{name} is larger than this worker's {limit} bytes of room, and nothing was committed: \
+             raise checkpointd run --max-state"
+        );
+        exit::error(ErrorKind::Full, message)
+    })
 }
 
 fn split<'a>(pair: &'a OsStr, form: &str) -> Result<(&'a str, &'a OsStr)> {

@@ -108,7 +108,7 @@ impl Directory {
     }
 
     pub fn is_stand_in(&self) -> bool {
-        self.anchor().join(STAND_IN).exists()
+        self.anchor().join(STAND_IN).symlink_metadata().is_ok_and(|file| self.trusts(file.uid()))
     }
 
     /// Leaves the directory if it holds anything else.
@@ -203,7 +203,7 @@ impl Directory {
 
     /// Makes this process the directory's only daemon, until the lease is dropped.
     pub fn lock(&self) -> Result<Lease> {
-        self.check_trusted(LOCK)?;
+        [LOCK, RECEIPT].into_iter().try_for_each(|name| self.check_trusted(name))?;
         let (path, shown) = (self.anchor().join(LOCK), self.path());
         let take = || {
             match private_file().open(&path) {

@@ -5,8 +5,8 @@
 //! before the write that overtook it. That is why it must be alone in its commit: other keys in the
 //! commit could show that it came later.
 
-use super::{Keyed, Tag};
-use crate::Result;
+use super::{Keyed, MAX_NAME, Tag};
+use crate::{Error, Result};
 
 /// Starts the name of a worker's copy. No UTF-8 text contains this byte.
 const MARK: u8 = 0xff;
@@ -20,6 +20,9 @@ pub fn put(
     bytes: &[u8],
 ) -> Result<u64> {
     writer.abort();
+    if key.len() >= MAX_NAME {
+        return Err(Error::Refused(format!("a shared key has at most {} bytes", MAX_NAME - 1)));
+    }
     let detail = [&ticket.to_le_bytes(), tag.detail].concat();
     let tag = Tag { kind: tag.kind, detail: &detail };
     writer.put(&copy_name(key), tag, bytes)?;

@@ -4,13 +4,20 @@ use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 
+use job::Array;
 use tests::{Sandbox, skipped_without_root};
 
 #[test]
 fn bad_flags_name_the_cause_and_touch_nothing() {
     let sandbox = Sandbox::default();
     sandbox.write("plain", "");
-    let cases: [(&str, &[&str], &str); 13] = [
+    sandbox.write("windows", "#!/bin/sh\r\ntrue\r\n");
+    sandbox.write("foreign", "#! /opt/none/python -u\n");
+    sandbox.shell("chmod +x windows foreign").ok();
+    let cases: [(&str, &[&str], &str); 16] = [
+        ("", &["./windows"], "Windows line endings"),
+        ("", &["./foreign"], "names \"/opt/none/python\""),
+        ("--readers 16385", &["true"], "16384"),
         ("", &[], "no command to run"),
         ("", &["no-such-program"], "command not found"),
         ("", &["./plain"], "not executable"),
@@ -106,14 +113,50 @@ fn a_huge_or_garbled_message_is_refused_at_once() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start_idle("");
     let huge_label = [&[12, 0, 0, 0, 2, 1, 253][..], &[0x7f; 8], &[0]].concat();
-    for message in [&[0xff; 4][..], &[1, 0, 0, 0, 200], &huge_label] {
+    for (message, cause) in [
+        (&[0xff; 4][..], "over the limit of 4194304"),
+        (&[1, 0, 0, 0, 200], "cannot read the request"),
+        (&huge_label, "LimitExceeded"),
+    ] {
         let (mut stream, mut reply) =
             (UnixStream::connect(sandbox.dir().join("checkpointd.sock")).unwrap(), Vec::new());
         stream.write_all(message).and_then(|()| stream.read_to_end(&mut reply)).unwrap();
-        assert!(String::from_utf8_lossy(&reply).contains("cannot read the request"));
+        let reply = String::from_utf8_lossy(&reply);
+        assert!(reply.contains(cause), "{reply}");
     }
     assert!(daemon.resources().0 < 40 << 10);
     daemon.stop();
+}
+
+#[test]
+fn keys_and_arrays_work_up_to_their_limits_and_are_refused_past_them() {
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start_idle("");
+    let (mut worker, key) = (sandbox.attach(0).unwrap(), |bytes| "k".repeat(bytes));
+    worker.put(&key(4096), Array(&[1], &[1; 64])).unwrap();
+    worker.put_shared(&key(4095), 2).unwrap();
+    for (refused, limit) in [
+        (worker.put(&key(4097), 1), "at most 4096 bytes"),
+        (worker.put_shared(&key(4096), 1), "at most 4095 bytes"),
+        (worker.put("deep", Array(&[1], &[1; 65])), "64"),
+    ] {
+        assert!(refused.as_ref().unwrap_err().to_string().contains(limit), "{refused:?}");
+    }
+    drop(worker);
+    daemon.stop();
+    let cut = sandbox.job().snapshot().unwrap();
+    assert_eq!(cut[0].get(&key(4096)).unwrap(), Some(vec![1]));
+    assert_eq!(cut.shared().get(&key(4095)).unwrap(), Some(2));
+}
+
+#[test]
+fn ctl_put_refuses_endless_or_huge_input() {
+    let sandbox = Sandbox::default();
+    let _daemon = sandbox.start_idle("--max-state 1MiB");
+    sandbox.shell("truncate -s 1T huge").ok();
+    for file in ["a=/dev/zero", "a=huge"] {
+        sandbox.put(0, &["--file", file]).expect(1, &["is larger than", "--max-state"]);
+    }
 }
 
 #[test]
@@ -134,11 +177,13 @@ fn another_user_can_read_nothing_steer_nothing_and_plant_nothing() {
     };
     // The worst case: a directory that anyone may write, as /tmp is.
     sandbox.shell("chmod 755 . && mkdir -m 1777 checkpoints && cp \"$(command -v ctl)\" .").ok();
-    for name in ["checkpointd.run", "checkpointd.lock", "checkpointd.store"] {
+    for name in ["checkpointd.run", "checkpointd.lock", "checkpointd.store", "checkpointd.replica"]
+    {
         as_other(&format!("touch checkpoints/{name}")).ok();
         sandbox.run("", &["true"]).expect(1, &[name, "another user"]);
         sandbox.shell("rm -r checkpoints/*").ok();
     }
+    as_other("touch checkpoints/checkpointd.joined").ok();
     let daemon = sandbox.start_idle("");
     sandbox.put(0, &["secret=1"]).ok();
     sandbox.checkpoint();
