@@ -3,9 +3,8 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -51,7 +50,7 @@ pub struct Events {
     pub receiver: Receiver<Event>,
     pub sender: Sender<Event>,
     /// Set while the supervisor cannot answer, because a checkpoint is being restored.
-    pub starting: Arc<AtomicBool>,
+    starting: Arc<Mutex<bool>>,
     directory: Arc<Directory>,
 }
 
@@ -69,7 +68,7 @@ impl Events {
             .with_context(|| {
                 format!("cannot make the control socket in {}", directory.path().display())
             })?;
-        let ((sender, receiver), starting) = (mpsc::channel(), Arc::new(AtomicBool::new(true)));
+        let ((sender, receiver), starting) = (mpsc::channel(), Arc::new(Mutex::new(true)));
         let (events, flag, status) = (sender.clone(), starting.clone(), Arc::new(while_starting));
         std::thread::spawn(move || {
             for stream in listener.incoming() {
@@ -80,7 +79,7 @@ impl Events {
                 };
                 let (events, starting, status) = (events.clone(), flag.clone(), status.clone());
                 let _ = std::thread::Builder::new().spawn(move || match read_request(stream) {
-                    Some((Request::Status, client)) if starting.load(Relaxed) => {
+                    Some((Request::Status, client)) if *starting.lock().unwrap() => {
                         client.reply_status(&status)
                     }
                     Some((request, client)) => drop(events.send(Event::Request(request, client))),
@@ -91,7 +90,12 @@ impl Events {
         Ok(Self { receiver, sender, starting, directory })
     }
 
-    pub fn catch_signals(&self) -> Result<()> {
+    pub fn set_starting(&self, starting: bool) {
+        *self.starting.lock().unwrap() = starting;
+    }
+
+    /// A signal to stop first calls `abandon_start` if the job is starting. No worker starts meanwhile.
+    pub fn catch_signals(&self, mut abandon_start: impl FnMut() + Send + 'static) -> Result<()> {
         // Catching SIGXFSZ turns a file size limit into an ordinary failure to write.
         let mut caught = vec![SIGCHLD, SIGTERM, SIGINT, SIGUSR1, SIGXFSZ];
         caught.extend((!is_ignored(SIGHUP)).then_some(SIGHUP));
@@ -103,9 +107,11 @@ impl Events {
                     SIGCHLD => Event::ChildEnded,
                     SIGUSR1 => Event::CheckpointSignal,
                     SIGXFSZ => continue,
-                    // A restore may be long, and there is nothing to save before it is done.
-                    _ if starting.load(Relaxed) => std::process::exit(crate::Exit::Stopped as i32),
-                    _ => Event::StopSignal,
+                    _ => {
+                        let starting = starting.lock().unwrap();
+                        starting.then(&mut abandon_start);
+                        Event::StopSignal
+                    }
                 });
             }
         });

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::{Arc, LazyLock, Weak};
 
+use job::host::{AT_VARIABLE, REPLICA_VARIABLE};
 use nix::libc;
 use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -59,6 +60,7 @@ impl Process {
         let (tied_end, _lifeline) = io::pipe()?;
         let mut command = Command::new(&words[0]);
         command.args(&words[1..]).envs(environment).process_group(0);
+        command.env_remove(AT_VARIABLE).env_remove(REPLICA_VARIABLE);
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         if let Some(folder) = folder {
             command.current_dir(folder);
@@ -107,6 +109,15 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         self.signal(Signal::SIGKILL);
+    }
+}
+
+/// Has the program get SIGTERM when the thread that spawns it ends.
+pub fn stop_with_us(command: &mut Command) {
+    // SAFETY: the closure makes one system call; it neither allocates nor takes a lock.
+    #[allow(unsafe_code)]
+    unsafe {
+        command.pre_exec(|| Ok(prctl::set_pdeathsig(Signal::SIGTERM)?));
     }
 }
 

@@ -152,8 +152,12 @@ impl Rank {
 
     /// Whether any process of this rank is left, in its group or outside.
     pub fn has_processes(&mut self) -> bool {
+        self.is_attached() || self.process().is_some_and(Worker::has_members)
+    }
+
+    pub fn is_attached(&mut self) -> bool {
         self.forget_detached();
-        !self.attached.is_empty() || self.process().is_some_and(Worker::has_members)
+        !self.attached.is_empty()
     }
 
     fn forget_detached(&mut self) {

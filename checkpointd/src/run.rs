@@ -1,7 +1,6 @@
 //! `checkpointd run`, from taking the directory to the exit code.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, bail};
 use job::host::control::{Reply, Request, Saved};
@@ -85,7 +84,7 @@ fn take_directory(settings: Settings, output: Output) -> Result<Exit> {
 
 impl Daemon {
     fn serve(&mut self) -> Result<Exit> {
-        self.events.catch_signals()?;
+        self.events.catch_signals(self.abandon_start())?;
         let Some(mut run) = self.start(replica::resume(&self.directory, &self.settings)?)? else {
             let path = self.directory.path();
             info!(
@@ -96,12 +95,12 @@ impl Daemon {
         };
         loop {
             let place = run.segment.segment().place().clone();
-            self.events.starting.store(false, Relaxed);
+            self.events.set_starting(false);
             let (ending, last) = Supervisor::supervise(self, run);
             if ending != Ending::SegmentUnreachable || last.is_err() {
                 return self.conclude(ending, last, &place);
             }
-            self.events.starting.store(true, Relaxed);
+            self.events.set_starting(true);
             let _ = place.remove();
             for (request, client) in self.deferred.drain(..) {
                 let _ = self.events.sender.send(Event::Request(request, client));
@@ -110,6 +109,27 @@ impl Daemon {
                 Some(next) => run = next,
                 None => return Ok(Exit::Complete),
             }
+        }
+    }
+
+    /// A restore may be long, and there is nothing to save before it is done, so a signal ends it at
+    /// once. Commits that a killed daemon left do need saving, and only a second signal forgoes that.
+    fn abandon_start(&self) -> impl FnMut() + Send + use<> {
+        let (directory, output) = (self.directory.clone(), self.output.clone());
+        let (segment_dir, mut is_first) = (self.settings.segment_dir.clone(), true);
+        move || {
+            if let Ok(record) = directory.record() {
+                let current = record.map(|record| record.place().path());
+                if std::mem::take(&mut is_first) && current.as_ref().is_some_and(|it| it.exists()) {
+                    return info!("stopping as soon as the last commits are saved");
+                }
+                let all = Place::list(segment_dir.as_deref(), &directory.segment_prefix());
+                let unfinished = all.iter().filter(|place| Some(place.path()) != current);
+                unfinished.for_each(|place| drop(place.remove()));
+            }
+            info!("stopped before the workers started");
+            output.drain();
+            std::process::exit(Exit::Stopped as i32)
         }
     }
 

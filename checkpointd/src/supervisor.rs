@@ -26,6 +26,9 @@ use crate::start::Run;
 
 /// See [`State::Exited`].
 pub const SETTLING: Duration = Duration::from_millis(100);
+/// A launcher that puts the real worker in the background has not seen it finish.
+pub const STILL_ATTACHED: &str =
+    "exited with code 0 while its rank was still attached in the background";
 const HOUSEKEEPING: Duration = Duration::from_millis(500);
 /// While stopping, some of what we wait for sends no event.
 pub const STOPPING_POLL: Duration = Duration::from_millis(10);
@@ -147,6 +150,10 @@ impl<'a> Supervisor<'a> {
                 State::Due(_) if all_may_start && self.ending.is_none() => {
                     self.start(number);
                     wake_at = now;
+                    // After a start that failed, `--restart all` must not start the ranks behind it.
+                    if matches!(self.daemon.ranks[number].state, State::Due(_)) {
+                        break;
+                    }
                 }
                 State::Exited(_) => self.finish(number),
                 _ => {}
@@ -162,13 +169,10 @@ impl<'a> Supervisor<'a> {
         if self.daemon.settings.manual.contains(&number) {
             return self.await_borrower(number);
         }
-        let again = std::mem::replace(&mut self.started[number], true);
-        if again && !self.check_reachable() {
+        if self.started[number] && !self.check_reachable() {
             return;
         }
-        let incarnation = self.update_progress(number, |progress| {
-            progress.incarnation = progress.incarnation.wrapping_add(again.into());
-        });
+        let incarnation = self.next_incarnation(number);
         let Daemon { settings, directory, output, ranks, .. } = &mut *self.daemon;
         let identity = Identity {
             directory: directory.path(),
@@ -201,6 +205,14 @@ impl<'a> Supervisor<'a> {
         }
     }
 
+    fn next_incarnation(&mut self, number: usize) -> u64 {
+        let again = std::mem::replace(&mut self.started[number], true);
+        self.update_progress(number, |progress| {
+            progress.incarnation = progress.incarnation.wrapping_add(again.into());
+            progress.finished = false;
+        })
+    }
+
     fn update_progress(&self, number: usize, change: impl FnOnce(&mut job::host::Progress)) -> u64 {
         let progress = &mut self.checkpointer.shared().progress[number];
         change(progress);
@@ -223,7 +235,6 @@ impl<'a> Supervisor<'a> {
     }
 
     fn on_exit(&mut self, number: usize, how: String, success: bool) {
-        // A launcher that puts the real worker in the background has not seen it finish.
         let is_held = || {
             self.segment
                 .segment()
@@ -232,7 +243,7 @@ impl<'a> Supervisor<'a> {
                 .is_ok_and(|pid| pid.is_some_and(|pid| pid != std::process::id()))
         };
         let (how, success) = match success && is_held() {
-            true => (format!("{how} while its rank was still attached in the background"), false),
+            true => (STILL_ATTACHED.into(), false),
             false => (how, success),
         };
         let rank = &mut self.daemon.ranks[number];

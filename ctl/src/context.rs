@@ -6,15 +6,12 @@ use std::str::FromStr;
 
 use anyhow::Result;
 use clap::Args;
-use job::host::{DIR_VARIABLE, Directory};
+use job::host::{DIR_VARIABLE, Directory, REPLICA_VARIABLE};
 use job::{Cut, ErrorKind, Job, State};
 use serde::Serialize;
 use store::Archive;
 
 use crate::exit;
-
-/// Set by `ctl --replica URL check`, so that its command reads the replica too.
-pub const REPLICA_VARIABLE: &str = "CHECKPOINTD_AT_REPLICA";
 
 #[derive(Args)]
 pub struct Context {
@@ -102,12 +99,6 @@ impl At {
 }
 
 pub fn state_of(cut: &Cut, rank: usize) -> Result<&State> {
-    let workers = cut.workers().len();
-    let missing = || {
-        exit::error(
-            ErrorKind::Invalid,
-            format!("there is no rank {rank}: this job has {workers} workers, from rank 0"),
-        )
-    };
-    cut.workers().get(rank).ok_or_else(missing)
+    let workers = cut.workers();
+    Ok(workers.get(rank).ok_or_else(|| job::host::no_rank(rank, workers.len()))?)
 }

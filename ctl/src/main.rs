@@ -72,7 +72,11 @@ enum Command {
 
 impl Command {
     fn reads_checkpoints(&self) -> bool {
-        matches!(self, Self::List | Self::Verify | Self::Snapshot(_) | Self::Get(_))
+        use Command::*;
+        matches!(
+            self,
+            List | Verify | Snapshot(_) | Get(_) | Diff(_) | History(_) | Export(_) | Check(_)
+        )
     }
 }
 

@@ -4,14 +4,12 @@ use std::fmt;
 
 use anyhow::Result;
 use clap::Args;
+use job::host::AT_VARIABLE;
 use job::{Cut, Item, State};
 use serde::Serialize;
 use wildmatch::WildMatch;
 
 use crate::context::{At, state_of};
-
-/// Set by `ctl check`, so that its command reads the checkpoint under test without a flag.
-pub const AT_VARIABLE: &str = "CHECKPOINTD_AT";
 
 #[derive(Args)]
 pub struct When {

@@ -285,9 +285,7 @@ impl Identity {
     pub(crate) fn check(&self, segment: &JobSegment) -> Result<(u64, u64)> {
         let (rank, workers) = (self.rank, segment.workers());
         if rank >= workers {
-            let message =
-                format!("there is no rank {rank}: this job has {workers} workers, from rank 0");
-            return Err(Error::new(ErrorKind::Invalid, message));
+            return Err(crate::host::no_rank(rank, workers));
         }
         let (run, incarnation) = (segment.run()?, segment.progress(rank)?.incarnation);
         if self.run.is_some_and(|own| own != run)

@@ -165,6 +165,7 @@ impl<'a> Daemon<'a> {
             .arg("--dir")
             .arg(&path);
         command.arg("--").arg(&program).arg("demo-worker").stdout(log.try_clone()?).stderr(log);
+        crate::process::stop_with_us(&mut command);
         let mut daemon = Self(command.spawn()?, directory);
         while !matches!(control::status(directory), Ok(Some(status)) if status.state == JobState::Running)
         {

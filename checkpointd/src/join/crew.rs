@@ -19,7 +19,7 @@ use crate::output::Output;
 use crate::process::{self, Process};
 use crate::rank::{self, Rank, State, Worker};
 use crate::remote::link::{Order, Report, Start};
-use crate::supervisor::{SETTLING, STOPPING_POLL};
+use crate::supervisor::{SETTLING, STILL_ATTACHED, STOPPING_POLL};
 
 pub struct Crew<'a> {
     directory: PathBuf,
@@ -141,8 +141,11 @@ impl<'a> Crew<'a> {
         let mut is_watching = false;
         for Member { start, rank, success_due } in self.members.values_mut() {
             if success_due.take_if(|due| Instant::now() >= *due).is_some() {
-                let how = process::describe(Default::default());
-                uplink.report(*start, Report::Ended { how, success: true });
+                let (how, success) = match rank.is_attached() {
+                    true => (STILL_ATTACHED.into(), false),
+                    false => (process::describe(Default::default()), true),
+                };
+                uplink.report(*start, Report::Ended { how, success });
             }
             if !matches!(rank.state, State::Lingering(_)) {
                 continue;

@@ -9,7 +9,6 @@ mod uplink;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
@@ -77,8 +76,8 @@ fn serve(caller: Caller, words: &[OsString], output: &Output) -> Result<Exit> {
     let directory = &stand_in.0;
     debug!("the job's directory on this host is {}", directory.path().display());
     let events = Events::listen(directory.clone(), Status::default())?;
-    events.starting.store(false, Relaxed);
-    events.catch_signals()?;
+    events.set_starting(false);
+    events.catch_signals(|| {})?;
     let news = caller.keep_calling(events.sender.clone());
     Crew::new(directory.path(), words, output).serve(&events.receiver, &news)
 }

@@ -1,7 +1,7 @@
 //! `--metrics`: a small HTTP server for Prometheus.
 //!
-//! It looks at the job as any tool does, through the control socket and a reader's seat, so no
-//! scraper can delay the supervisor or a checkpoint.
+//! It looks at the job as any tool does, through the control socket and a reader's seat, so a slow
+//! scraper holds up only its own thread.
 
 mod page;
 

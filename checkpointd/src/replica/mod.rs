@@ -5,7 +5,6 @@ mod uploader;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -64,7 +63,7 @@ pub fn finish(daemon: &Daemon) {
     };
     let (url, began, mut announced) = (target.url(), Instant::now(), false);
     // A job that was complete already has never had a supervisor.
-    daemon.events.starting.store(false, Relaxed);
+    daemon.events.set_starting(false);
     uploader.hurry();
     while uploader.has_work() && began.elapsed() < target.wait {
         if began.elapsed() >= QUIET_WAIT && !std::mem::replace(&mut announced, true) {

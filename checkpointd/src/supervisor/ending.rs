@@ -23,7 +23,7 @@ pub enum Ending {
 
 impl Supervisor<'_> {
     pub(super) fn on_stop_signal(&mut self) {
-        if self.ending == Some(Ending::Stopped) {
+        if matches!(self.ending, Some(Ending::Stopped | Ending::GaveUp(_))) {
             self.grace_ends = self.grace_ends.map(|_| Instant::now());
         }
         for rank in

@@ -54,11 +54,7 @@ impl Supervisor<'_> {
         if let Some(refusal) = self.why_not_lend(number) {
             return client.reply(&Reply::Failed(refusal));
         }
-        let again = std::mem::replace(&mut self.started[number], true);
-        let incarnation = self.update_progress(number, |progress| {
-            progress.incarnation = progress.incarnation.wrapping_add(again.into());
-            progress.finished = false;
-        });
+        let incarnation = self.next_incarnation(number);
         let (workers, rank) = (self.daemon.ranks.len(), &mut self.daemon.ranks[number]);
         rank.enter(State::Waiting);
         // Whatever the borrower's command does is no failure of the supervised one.
@@ -75,7 +71,7 @@ impl Supervisor<'_> {
     fn why_not_lend(&mut self, number: usize) -> Option<String> {
         let workers = self.daemon.ranks.len();
         if number >= workers {
-            Some(format!("there is no rank {number}: this job has {workers} workers, from rank 0"))
+            Some(job::host::no_rank(number, workers).to_string())
         } else if self.daemon.ranks[number].is_lent() {
             Some(format!("another `ctl exec` has rank {number}: end that one first"))
         } else if !self.check_reachable() || self.ending.is_some() {

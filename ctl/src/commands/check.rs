@@ -8,16 +8,16 @@ use std::process::Stdio;
 
 use anyhow::{Context as _, Result};
 use clap::Args;
-use job::host::DIR_VARIABLE;
+use job::host::{AT_VARIABLE, DIR_VARIABLE, REPLICA_VARIABLE};
 use job::{ErrorKind, Job};
 use serde::Serialize;
 use serde_json::json;
 
 use super::export;
 use crate::child::{self, Foreground, Words};
-use crate::context::{Context, REPLICA_VARIABLE};
+use crate::context::Context;
 use crate::exit;
-use crate::select::{AT_VARIABLE, Filter};
+use crate::select::Filter;
 use crate::show::{self, Tone};
 
 const EXPORT_VARIABLE: &str = "CHECKPOINTD_EXPORT";

@@ -10,14 +10,13 @@ use anyhow::Result;
 use clap::Args;
 use job::ErrorKind;
 use job::host::loan::{self, Borrowed, Recall, Return};
-use job::host::{Directory, JobState, WorkerState, control};
+use job::host::{AT_VARIABLE, Directory, JobState, WorkerState, control};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
 use super::status;
 use crate::child::{self, Event, Foreground, Words};
 use crate::context::Context;
-use crate::select::AT_VARIABLE;
 use crate::{exit, show};
 
 /// How long a debugger gets to put the terminal in order, and the daemon to take its rank.

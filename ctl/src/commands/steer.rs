@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use clap::Args;
+use job::host::Directory;
 use job::host::control::{self, Request, Saved};
 use serde_json::json;
 
@@ -24,9 +25,21 @@ fn label(text: &str) -> Result<String, &'static str> {
     (1..=256).contains(&text.len()).then(|| text.into()).ok_or("a label has 1 to 256 bytes")
 }
 
+/// A request waits for as long as the daemon takes, but not in silence if that does not answer.
+fn reach(context: &Context) -> Result<Directory> {
+    let directory = context.directory()?;
+    match control::status(&directory) {
+        Err(silence) if silence.kind() == job::ErrorKind::NoDaemon => {
+            eprintln!("warning: {silence}; waiting until it goes on")
+        }
+        _ => {}
+    }
+    Ok(directory)
+}
+
 pub fn checkpoint(context: &Context, options: CheckpointOptions) -> Result<()> {
     let saved =
-        control::checkpoint(&context.directory()?, &Request::Checkpoint { label: options.label })?;
+        control::checkpoint(&reach(context)?, &Request::Checkpoint { label: options.label })?;
     let Saved { id, bytes, bytes_written } = saved;
     context.print(&saved, || {
         format!(
@@ -38,14 +51,14 @@ pub fn checkpoint(context: &Context, options: CheckpointOptions) -> Result<()> {
 }
 
 pub fn stop(context: &Context) -> Result<()> {
-    let saved = control::checkpoint(&context.directory()?, &Request::Stop)?;
+    let saved = control::checkpoint(&reach(context)?, &Request::Stop)?;
     context.print(&saved, || {
         format!("Stopped at checkpoint {}; `checkpointd run` resumes the job", saved.id)
     })
 }
 
 pub fn kill(context: &Context, &KillOptions { rank }: &KillOptions) -> Result<()> {
-    control::kill(&context.directory()?, rank)?;
+    control::kill(&reach(context)?, rank)?;
     context.print(&json!({ "rank": rank }), || {
         format!("Killed rank {rank}; it restarts from its last commit")
     })

@@ -71,7 +71,7 @@ impl Index<usize> for Cut {
     }
 }
 
-/// A state's way to its cut's source. Counting these references would double the cost of a cut.
+/// A state's way to its cut's source. Counting these would cost two atomic steps a worker.
 struct SourceOfCut(NonNull<dyn Source>);
 
 #[allow(unsafe_code)]

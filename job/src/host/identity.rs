@@ -1,6 +1,7 @@
 //! The environment that tells a process which worker it is.
 
 use std::ffi::{OsStr, OsString};
+use std::fmt::Display;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -15,6 +16,9 @@ const INCARNATION_VARIABLE: &str = "CHECKPOINTD_INCARNATION";
 const RUN_VARIABLE: &str = "CHECKPOINTD_RUN";
 /// Which directory the path meant, since another job may take the path while a worker runs.
 const JOB_VARIABLE: &str = "CHECKPOINTD_JOB";
+/// `ctl check` sets these two, so that its command reads one checkpoint. No worker inherits them.
+pub const AT_VARIABLE: &str = "CHECKPOINTD_AT";
+pub const REPLICA_VARIABLE: &str = "CHECKPOINTD_AT_REPLICA";
 
 /// One start of one rank. Without a run and an incarnation, it stands for the current ones.
 #[derive(Clone, Debug)]
@@ -65,6 +69,11 @@ impl Identity {
     pub fn attach(&self) -> Result<Worker> {
         Worker::attach(self)
     }
+}
+
+pub fn no_rank(rank: impl Display, workers: usize) -> Error {
+    let message = format!("there is no rank {rank}: this job has {workers} workers, from rank 0");
+    Error::new(ErrorKind::Invalid, message)
 }
 
 /// Refuses a directory that has taken the path of this worker's own.

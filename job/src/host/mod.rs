@@ -15,7 +15,7 @@ mod status;
 
 pub use crate::outside::open_archive;
 pub use directory::{Directory, Record, SEGMENT_PREFIX};
-pub use identity::{DIR_VARIABLE, Identity, RANK_VARIABLE};
+pub use identity::{AT_VARIABLE, DIR_VARIABLE, Identity, RANK_VARIABLE, REPLICA_VARIABLE, no_rank};
 pub(crate) use reader::Seat;
 pub use reader::{Reader, Role};
 pub use restore::restore;

@@ -1,4 +1,5 @@
-use tests::{Outcome, Sandbox};
+use job::host::JobState;
+use tests::{Outcome, Sandbox, process_state, wait_for, wait_until};
 
 fn demo(sandbox: &Sandbox, flags: &[&str]) -> Outcome {
     Outcome::of(sandbox.command("checkpointd").args(["demo", "--dir", "the bank's"]).args(flags))
@@ -22,4 +23,17 @@ fn the_demo_passes_under_every_protocol() {
         let said = demo(&Sandbox::default(), &["--seconds", "0.4", "--protocol", &protocol]).ok();
         assert!(said.contains("The audit passed"), "{protocol}: {said}");
     }
+}
+
+#[test]
+fn a_killed_demo_leaves_no_daemon_and_no_segment() {
+    let sandbox = Sandbox::default();
+    let flags = ["demo", "--dir", "checkpoints", "--seconds", "1000"];
+    let demo = sandbox.spawn_command(sandbox.command("checkpointd").args(flags));
+    let daemon = wait_for("the job runs", || {
+        demo.try_status().filter(|status| status.state == JobState::Running)?.pid
+    });
+    drop(demo);
+    wait_until("its daemon ends", || process_state(daemon).is_none());
+    assert!(!sandbox.segment().path().exists());
 }

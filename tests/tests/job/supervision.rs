@@ -3,9 +3,10 @@
 use std::fs;
 use std::process::Stdio;
 
-use job::host::{JobState, WorkerState};
-use nix::sys::signal::Signal::{SIGINT, SIGTERM, SIGUSR1};
-use tests::{Sandbox, process_state, wait_for, wait_until};
+use job::host::{Directory, JobState, WorkerState};
+use nix::sys::signal::Signal::{SIGCONT, SIGINT, SIGSTOP, SIGTERM, SIGUSR1};
+use shm_registers::Place;
+use tests::{Sandbox, process_state, skipped, wait_for, wait_until};
 
 const COUNT: &[&str] = &["actor", "count"];
 
@@ -90,12 +91,12 @@ fn workers_outlive_the_daemons_other_threads() {
     let daemon = sandbox.start("-n 2", COUNT);
     daemon.kill_worker(0);
     // The parent-death signal follows the thread that is the parent, so that must be the main one.
-    let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", daemon.pid()));
     let pids = [0, 1].map(|rank| daemon.worker_pid(rank));
-    assert!(
-        children.is_err()
-            || pids.iter().all(|pid| children.as_ref().unwrap().contains(&pid.to_string()))
-    );
+    if let Ok(children) = fs::read_to_string(format!("/proc/{0}/task/{0}/children", daemon.pid())) {
+        let mut children: Vec<u32> = children.split_whitespace().flat_map(str::parse).collect();
+        children.retain(|child| pids.contains(child));
+        assert_eq!(children.len(), pids.len());
+    }
     // Each request has a thread, which ends with it.
     (0..50).for_each(|_| _ = daemon.next_commit(0));
     assert_eq!([0, 1].map(|rank| daemon.worker_pid(rank)), pids);
@@ -138,6 +139,77 @@ fn one_death_restarts_one_worker_or_all() {
             daemon.status().workers.iter().map(|worker| worker.restarts).collect();
         assert_eq!(restarts, [others_restarts, 1, others_restarts]);
     }
+}
+
+#[test]
+fn a_lock_step_job_gives_up_on_a_program_that_has_vanished() {
+    let sandbox = Sandbox::default();
+    sandbox.shell("printf '#!/bin/sh\\nrm $0; exit 1' > once && chmod +x once").ok();
+    sandbox
+        .write("job.toml", "command = 'sleep 1000'\n[[worker]]\ncommand = ['./once']\n[[worker]]");
+    sandbox
+        .run("--config job.toml --restart all --max-restarts 3", &[])
+        .expect(1, &["giving up", "could not start \"./once\""]);
+}
+
+#[test]
+fn a_job_that_ctl_check_starts_reads_its_own_state() {
+    let job = "CHECKPOINTD_AT=7 CHECKPOINTD_AT_REPLICA=s3://other/job checkpointd run --max-restarts 0 -- \
+               sh -c 'ctl put a=1 && ctl get a'";
+    assert_eq!(Sandbox::default().shell(job).ok(), "[0] 1\n");
+}
+
+#[test]
+fn a_signal_ends_the_grace_period_of_a_job_that_has_failed() {
+    let sandbox = Sandbox::default();
+    let script = "trap '' TERM; [ $CHECKPOINTD_RANK = 0 ] && exec actor count; \
+                  until ctl get count --rank 0 > /dev/null 2>&1; do :; done; exit 7";
+    let daemon = sandbox.spawn("-n 2 --max-restarts 0 --grace 1000s", &["sh", "-c", script]);
+    wait_until("it stops", || daemon.status().state == JobState::Stopping);
+    daemon.signal(SIGINT);
+    daemon.wait().expect(1, &["giving up"]);
+}
+
+#[test]
+fn a_signal_during_a_restore_leaves_no_segment() {
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start_idle("");
+    sandbox.attach(0).unwrap().put("large", vec![7u8; 64 << 20]).unwrap();
+    daemon.stop();
+    let prefix = Directory::open(&sandbox.dir()).unwrap().segment_prefix();
+    let daemon = sandbox.spawn("", &["sleep", "1000"]);
+    wait_until("the restore begins", || !Place::list(None, &prefix).is_empty());
+    daemon.signal(SIGINT);
+    daemon.wait().expect(3, &["stopped"]);
+    assert_eq!(Place::list(None, &prefix), []);
+    sandbox.ctl(&["verify"]).ok();
+}
+
+#[test]
+fn a_signal_at_the_start_saves_the_commits_that_a_killed_daemon_left() {
+    let sandbox = Sandbox::default();
+    if sandbox.shell("strace true").code != Some(0) && skipped("a_signal_at_the_start", "strace") {
+        return;
+    }
+    let daemon = sandbox.start_idle("--interval 0");
+    sandbox.put(0, &["a=unsaved"]).ok();
+    drop(daemon);
+    // The signal comes while the daemon records its start.
+    let signalled = "strace -o /dev/null -e inject=fsync:signal=TERM:when=1 -P checkpoints/checkpointd.run.tmp \
+                     -P $PWD/checkpoints/checkpointd.run.tmp checkpointd run -- sleep 1000";
+    sandbox.shell(signalled).expect(3, &["stopped at checkpoint"]);
+    assert_eq!(sandbox.ctl(&["get", "a", "--at", "latest"]).ok(), "unsaved");
+}
+
+#[test]
+fn ctl_says_that_it_waits_for_a_stopped_daemon() {
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start_idle("");
+    daemon.signal(SIGSTOP);
+    let ctl = sandbox.spawn_command(sandbox.command("ctl").arg("checkpoint"));
+    wait_until("it says so", || ctl.log().contains("it may be stopped; waiting"));
+    daemon.signal(SIGCONT);
+    assert!(ctl.wait().ok().contains("is durable"));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 
-use tests::wait_until;
+use tests::{wait_for, wait_until};
 
 use crate::{TOKEN, await_commits, await_vacancy, join, listen, sandbox};
 
@@ -99,6 +99,8 @@ fn join_trusts_no_daemon_without_proof_and_gives_up_on_silence() {
     let sandbox = sandbox();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap().to_string();
+    listener.set_nonblocking(true).unwrap();
+    let accept = || wait_for("the host calls", || listener.accept().ok()).0;
     let impostor = [&b"checkpointd\x01"[..], &[7; 64]].concat();
     for (answer, reason) in [
         (&impostor[..], "its token differs"),
@@ -106,11 +108,11 @@ fn join_trusts_no_daemon_without_proof_and_gives_up_on_silence() {
         (b"HTTP/1.1 400 Bad Request\r\n", "not checkpointd"),
     ] {
         let host = join(&sandbox, &address, &["true"]);
-        let (mut stream, _) = listener.accept().unwrap();
+        let mut stream = accept();
         stream.write_all(answer).unwrap();
         host.wait().expect(1, &[reason]);
     }
     let host = join(&sandbox, &format!("{address} --retry 0"), &["true"]);
-    drop(listener.accept());
+    drop(accept());
     host.wait().expect(1, &["no daemon has answered", "--listen"]);
 }

@@ -147,7 +147,7 @@ fn the_bank_audit_holds_through_kills_partitions_and_restarts() {
 
     drop(daemon);
     let daemon = network.run(flags, &BANK);
-    assert!(daemon.log().contains("resuming from the last commits"));
+    wait_until("it resumes", || daemon.log().contains("resuming from the last commits"));
     all_pay(&daemon);
     daemon.stop();
     for host in [first, second] {

@@ -105,6 +105,16 @@ fn the_restart_policy_covers_all_hosts() {
 
 #[test]
 #[ignore = "needs libfabric: run .ci/fabric"]
+fn a_launcher_that_leaves_its_remote_worker_in_the_background_has_not_finished() {
+    let sandbox = sandbox();
+    let (daemon, address) = listen(&sandbox, "--max-restarts 0", &[]);
+    let launcher = "actor count & until ctl get count > /dev/null 2>&1; do :; done";
+    let _host = join(&sandbox, &address, &["sh", "-c", launcher]);
+    daemon.wait().expect(1, &["still attached"]);
+}
+
+#[test]
+#[ignore = "needs libfabric: run .ci/fabric"]
 fn a_silent_host_holds_up_a_stop_for_the_grace_period_only() {
     let sandbox = sandbox();
     let (daemon, address) = listen(&sandbox, "--grace 100ms --host-timeout 1h", &[]);
