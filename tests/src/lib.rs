@@ -3,6 +3,7 @@
 mod daemon;
 mod mounts;
 mod sandbox;
+mod sweeper;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -14,6 +15,7 @@ pub use mounts::Tmpfs;
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 pub use sandbox::{Outcome, Sandbox};
+pub use sweeper::sweep;
 
 /// Only a hang should reach this, however busy the machine is.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -93,6 +95,20 @@ pub fn skipped_without_root(test: &str) -> bool {
             .is_ok_and(|done| done.status.success())
     };
     !(nix::unistd::geteuid().is_root() && can_mount()) && skipped(test, "root")
+}
+
+/// Whether a test that needs `strace`, `gdb`, `tmux` or `faketime` must return early.
+pub fn skipped_without(tool: &str) -> bool {
+    // A container may have a tracer, and forbid tracing.
+    let trial: &[&str] = match tool {
+        "strace" => &["-o", "/dev/null", "true"],
+        "gdb" => &["-batch", "-nx", "-return-child-result", "-ex", "run", "true"],
+        "tmux" => &["-V"],
+        "faketime" => &["-f", "+0", "true"],
+        _ => panic!("no trial for {tool}"),
+    };
+    let works = Command::new(tool).args(trial).output().is_ok_and(|done| done.status.success());
+    !works && skipped(std::thread::current().name().unwrap_or("a test"), tool)
 }
 
 /// Says so past the test harness's capture, and returns true. In CI it fails instead.

@@ -1,21 +1,22 @@
 //! A temporary working directory, with a job in `./checkpoints`.
 
 use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::Mutex;
+use std::sync::mpsc;
 
 use job::host::{Directory, Identity};
 use serde_json::Value;
 use shm_registers::Place;
-use tempfile::TempDir;
 
-use crate::{Daemon, binaries};
+use crate::sweeper::Sweeper;
+use crate::{Daemon, PATIENCE, binaries};
 
-/// Dropping it removes its files, and the segments of every job that it started.
+/// Its processes, its files and its jobs' segments go when it is dropped, or the test is killed.
 pub struct Sandbox {
-    root: TempDir,
-    segment_prefixes: Mutex<Vec<String>>,
+    root: PathBuf,
+    sweeper: Sweeper,
 }
 
 /// A program that has ended.
@@ -28,8 +29,18 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    #[track_caller]
     pub fn of(command: &mut Command) -> Self {
-        let output = command.output().unwrap();
+        // A thread that can be left behind if it hangs has to own the command.
+        let mut lent = std::mem::replace(command, Command::new(""));
+        let words: Vec<_> = [lent.get_program()].into_iter().chain(lent.get_args()).collect();
+        let (shown, (sender, receiver)) = (format!("{words:?}"), mpsc::channel());
+        std::thread::spawn(move || drop(sender.send((lent.output(), lent))));
+        let Ok((output, lent)) = receiver.recv_timeout(PATIENCE) else {
+            panic!("gave up waiting until {shown} ends")
+        };
+        *command = lent;
+        let output = output.unwrap_or_else(|cause| panic!("cannot run {shown}: {cause}"));
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         Self {
             code: output.status.code(),
@@ -57,14 +68,16 @@ impl Outcome {
 
 impl Default for Sandbox {
     fn default() -> Self {
+        // The build comes first: a test that is killed during it has no sweeper yet.
+        binaries();
         let root = tempfile::Builder::new().prefix("checkpointd-test-").tempdir().unwrap();
-        Self { root, segment_prefixes: Mutex::default() }
+        Self { sweeper: Sweeper::start(root.path()), root: root.keep() }
     }
 }
 
 impl Sandbox {
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.root.path().join(name)
+        self.root.join(name)
     }
 
     /// The job's directory.
@@ -84,9 +97,23 @@ impl Sandbox {
             [binaries().into()].into_iter().chain(std::env::split_paths(&inherited)),
         );
         let mut command = Command::new(program);
-        command.current_dir(self.root.path()).env("PATH", path.unwrap()).stdin(Stdio::null());
+        command.current_dir(&self.root).env("PATH", path.unwrap()).stdin(Stdio::null());
         command.env_remove("CHECKPOINTD_DIR").env_remove("CHECKPOINTD_RANK");
+        command.process_group(self.sweeper.group);
         command
+    }
+
+    /// `strace FLAGS`, which becomes the program that is added, under the same pid.
+    pub fn strace(&self, flags: &str) -> Command {
+        let mut command = self.command("strace");
+        // The loader's search of cargo's folders would be most of the calls.
+        command.args(["-D", "-o", "trace"]).args(flags.split(' ')).env_remove("LD_LIBRARY_PATH");
+        command
+    }
+
+    /// What [`Sandbox::strace`] has written so far.
+    pub fn trace(&self) -> String {
+        fs::read_to_string(self.path("trace")).unwrap_or_default()
     }
 
     pub fn shell(&self, script: &str) -> Outcome {
@@ -114,7 +141,7 @@ impl Sandbox {
     /// Starts a daemon in any other way, with its output going to files.
     pub fn spawn_command(&self, command: &mut Command) -> Daemon<'_> {
         let [stdout, stderr] =
-            [(); 2].map(|()| tempfile::NamedTempFile::new_in(self.root.path()).unwrap());
+            [(); 2].map(|()| tempfile::NamedTempFile::new_in(&self.root).unwrap());
         let to = |file: &tempfile::NamedTempFile| File::options().append(true).open(file).unwrap();
         Daemon::new(
             self,
@@ -190,19 +217,7 @@ impl Sandbox {
         files
     }
 
-    /// Remembers the jobs that are in the sandbox now, in case their directories are deleted.
     pub(crate) fn note_jobs(&self) {
-        let folders = fs::read_dir(self.root.path()).into_iter().flatten().flatten();
-        let jobs = folders.filter_map(|folder| Directory::open(&folder.path()).ok());
-        self.segment_prefixes.lock().unwrap().extend(jobs.map(|job| job.segment_prefix()));
-    }
-}
-
-impl Drop for Sandbox {
-    fn drop(&mut self) {
-        self.note_jobs();
-        for prefix in self.segment_prefixes.get_mut().unwrap() {
-            Place::list(None, prefix).iter().for_each(|place| drop(place.remove()));
-        }
+        self.sweeper.note_jobs(&self.root);
     }
 }

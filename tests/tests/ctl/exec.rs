@@ -3,7 +3,7 @@ use std::process::{Child, Stdio};
 use job::host::WorkerState::{Borrowed, Finished, Running, Waiting};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
-use tests::{Outcome, Sandbox, process_state, signal, wait_for, wait_until};
+use tests::{Outcome, Sandbox, process_state, signal, skipped_without, wait_for, wait_until};
 
 use crate::{assert_shows, await_state};
 
@@ -110,6 +110,9 @@ fn a_manual_rank_waits_for_each_attempt_and_runs_under_gdb() {
     let first = exec(&sandbox, &["-r0"], "echo $CHECKPOINTD_INCARNATION; false");
     assert_eq!(first.expect(1, &["waits for the next"]).stdout, "0\n");
 
+    if skipped_without("gdb") {
+        return;
+    }
     let gdb = "ctl exec -r0 -- gdb -batch -nx --readnever -return-child-result \
                -ex 'catch syscall sendto' -ex run -ex delete -ex continue --args ctl put under=gdb";
     assert_shows(&sandbox.shell(gdb).ok(), &["call to syscall sendto"]);

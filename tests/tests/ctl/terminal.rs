@@ -1,32 +1,37 @@
 //! What only a terminal shows: `top`, and colour.
 
-use std::process::Command;
+use std::os::unix::net::UnixStream;
+use std::process::{Child, Command, Stdio};
 
 use job::ErrorKind;
 use serde_json::Value;
-use tests::{Outcome, Sandbox, wait_for, wait_until};
+use tests::{Outcome, Sandbox, skipped_without, wait_for, wait_until};
 
 use crate::{AWKWARD, assert_plain, assert_shows, commit, with_steps};
 
+fn tmux_on(sandbox: &Sandbox, socket: &str) -> Command {
+    let mut command = sandbox.command("tmux");
+    command.args(["-u", "-f/dev/null", "-S", socket]).env_remove("NO_COLOR");
+    command
+}
+
 /// A shell command in a tmux server of its own, at 80×24.
-struct Terminal<'a>(&'a Sandbox, String);
+struct Terminal<'a>(&'a Sandbox, String, Child);
 
 impl<'a> Terminal<'a> {
     fn open(sandbox: &'a Sandbox, script: &str) -> Self {
-        let terminal = Self(sandbox, format!("tmux-{}.sock", fastrand::u64(..)));
+        let socket = format!("tmux-{}.sock", fastrand::u32(..));
+        // In the foreground, so that it ends with the sandbox.
+        let server = tmux_on(sandbox, &socket).arg("-D").stdout(Stdio::null()).spawn().unwrap();
+        wait_until("tmux listens", || UnixStream::connect(sandbox.path(&socket)).is_ok());
+        let terminal = Self(sandbox, socket, server);
         let script = format!("{script}; echo ended with $?; exec cat");
         terminal.tmux(&["new-session", "-d", "-x80", "-y24", "sh", "-c", &script]);
         terminal
     }
 
-    fn command(&self) -> Command {
-        let mut command = self.0.command("tmux");
-        command.args(["-u", "-f/dev/null", "-S", &self.1]).env_remove("NO_COLOR");
-        command
-    }
-
     fn tmux(&self, arguments: &[&str]) -> String {
-        Outcome::of(self.command().args(arguments)).ok()
+        Outcome::of(tmux_on(self.0, &self.1).args(arguments)).ok()
     }
 
     /// Waits until the screen has all of `phrases`, however its columns are padded.
@@ -42,12 +47,15 @@ impl<'a> Terminal<'a> {
 
 impl Drop for Terminal<'_> {
     fn drop(&mut self) {
-        let _ = self.command().arg("kill-server").output();
+        let _ = self.2.kill().and_then(|()| self.2.wait());
     }
 }
 
 #[test]
 fn top_follows_the_job_the_keys_and_the_terminals_size() {
+    if skipped_without("tmux") {
+        return;
+    }
     let sandbox = Sandbox::default();
     let daemon = with_steps(&sandbox, "-n 12", &[5]);
     commit(&sandbox, 11, |commit| AWKWARD.iter().for_each(|text| _ = commit.put(text, text)));
@@ -81,6 +89,9 @@ fn top_follows_the_job_the_keys_and_the_terminals_size() {
 
 #[test]
 fn top_holds_no_cut_between_frames() {
+    if skipped_without("tmux") {
+        return;
+    }
     let sandbox = Sandbox::default();
     let _daemon = with_steps(&sandbox, "--readers 1", &[5]);
     let terminal = Terminal::open(&sandbox, "ctl top --interval 1h");
@@ -112,6 +123,9 @@ fn top_prints_rates_as_json_lines() {
 
 #[test]
 fn only_a_terminal_gets_colour_and_it_gets_no_raw_values() {
+    if skipped_without("tmux") {
+        return;
+    }
     let sandbox = Sandbox::default();
     let _daemon = with_steps(&sandbox, "", &[1]);
     sandbox.put(0, &["step=\x1b[31mred"]).ok();

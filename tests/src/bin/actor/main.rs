@@ -15,6 +15,7 @@ fn main() -> Result<()> {
     match std::env::args().nth(1).unwrap().as_str() {
         "audit" => stress::audit(),
         "count" => count(),
+        "die" => die_mid_commit(),
         "flood" => flood(),
         "fork" => fork_and_wait(),
         "hold-cut" => hold_cut(),
@@ -26,6 +27,10 @@ fn main() -> Result<()> {
             .map(drop),
         "steady" => steady::commit_without_help(),
         "stress" => stress::work(),
+        "sweep" => {
+            tests::sweep(std::env::args_os().nth(2).unwrap().as_ref());
+            Ok(())
+        }
         other => panic!("no part {other}"),
     }
 }
@@ -39,6 +44,26 @@ fn count() -> Result<()> {
         assert_eq!(w.begin().put("count", count).put("pad", [count as u8; 1000]).commit()?, count);
         std::thread::sleep(std::time::Duration::from_micros(200));
     }
+}
+
+/// Commits once, and is killed half-way through the next. It stops after commits 20, 1020 and so on.
+fn die_mid_commit() -> Result<()> {
+    let mut w = job::attach()?;
+    let (last, block) = (w.last_commit(), |commit: u64| vec![commit as u8; 1 << 16]);
+    if last > 0 {
+        assert_eq!((w.keys().len(), w.get("count")?), (2, Some(last)));
+        assert!(w.get("block")? == Some(block(last)), "commit {last} is torn");
+    }
+    if w.begin().put("count", last + 1).put("block", block(last + 1)).commit()? % 1000 == 20 {
+        raise(Signal::SIGSTOP).unwrap();
+    }
+    let die = |bytes: &mut [u8]| {
+        bytes[..1 << 15].fill(!last as u8);
+        raise(Signal::SIGKILL).unwrap();
+    };
+    let mut commit = w.begin();
+    commit.put("count", 0).put(&format!("new {last}"), block(0));
+    commit.write("block", &Type::Bytes, 1 << 16, die).commit().map(drop)
 }
 
 fn flood() -> Result<()> {
