@@ -2,8 +2,9 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use nix::sys::signal::Signal::SIGCONT;
 use serde_json::Value;
-use tests::{Outcome, Sandbox};
+use tests::{Outcome, Sandbox, skipped_without, wait_until};
 
 use crate::{AWKWARD, assert_plain, assert_shows, checkpoint, commit, with_steps};
 
@@ -73,6 +74,61 @@ fn a_reader_of_a_checkpoint_that_is_pruned_finishes_or_says_that_it_is_gone() {
         } else if line.starts_with("export") {
             let grid = std::fs::read(folder.join("rank-0/grid.npy")).unwrap();
             assert!(grid[128..] == id.to_le_bytes().repeat(20_000));
+        }
+    }
+}
+
+#[test]
+fn a_prune_between_any_two_files_that_a_reader_opens_is_never_taken_for_damage() {
+    if skipped_without("strace") {
+        return;
+    }
+    let sandbox = Sandbox::default();
+    let _daemon = sandbox.start_idle("--interval 0 --keep 1");
+    let store = sandbox.dir().canonicalize().unwrap().join("checkpointd.store");
+    let advance = |id: u64| {
+        commit(&sandbox, 0, |commit| _ = commit.put("a", vec![id; 100]).put("b", vec![id; 200]));
+        assert_eq!(checkpoint(&sandbox), id);
+        wait_until("the last is pruned", || sandbox.stored_files().len() == 2);
+    };
+    let mut id = 1;
+    advance(id);
+    for line in ["get b --at ID", "snapshot --at ID", "diff ID live", "export out --at ID"] {
+        for nth in 1.. {
+            let _ = std::fs::remove_file(sandbox.path("trace"));
+            let mut reader = sandbox.strace(&format!("-e inject=openat:signal=STOP:when={nth}"));
+            for path in sandbox.stored_files() {
+                reader.arg("-P").arg(store.join(path.file_name().unwrap()));
+            }
+            reader
+                .arg("-P")
+                .arg(&store)
+                .arg("ctl")
+                .args(line.replace("ID", &id.to_string()).split(' '));
+            let mut reader = sandbox.spawn_command(&mut reader);
+            wait_until("it stops", || sandbox.trace().contains("stopped by") || reader.has_ended());
+            if reader.has_ended() {
+                reader.wait().ok();
+                assert!(nth > 3, "{line} was stopped only {nth} times");
+                break;
+            }
+            advance(id + 1);
+            reader.signal(SIGCONT);
+            let outcome = reader.wait();
+            if outcome.code != Some(0) {
+                outcome.expect(3, &["pruned"]);
+                assert!(!sandbox.path("out").exists());
+            } else if line.starts_with("export") {
+                let array = std::fs::read(sandbox.path("out/rank-0/b.npy")).unwrap();
+                assert!(array[128..] == id.to_le_bytes().repeat(200));
+                std::fs::remove_dir_all(sandbox.path("out")).unwrap();
+            } else if line.starts_with("get") {
+                assert!(outcome.stdout == String::from_utf8_lossy(&id.to_le_bytes().repeat(200)));
+            // `diff` may have taken its live cut before the commit.
+            } else if !outcome.stdout.contains("no difference in 2 values") {
+                assert_shows(&outcome.stdout, &[&format!("min {id}, max {id}")]);
+            }
+            id += 1;
         }
     }
 }

@@ -4,17 +4,17 @@ use std::fs;
 
 use job::host::Directory;
 use job::host::control::{self, Request};
-use tests::{Sandbox, Tmpfs, skipped_without_root, wait_until};
+use tests::{Sandbox, Tmpfs, skipped_without, skipped_without_root, wait_until};
 
 /// Commits 300 KB that no other call does, under `blob`, and `name` under `name`.
-fn commit_blob(sandbox: &Sandbox, name: &str) {
+pub fn commit_blob(sandbox: &Sandbox, name: &str) {
     let mut blob = vec![0; 300_000];
     fastrand::fill(&mut blob);
     sandbox.attach(0).unwrap().begin().put("name", name).put("blob", blob).commit().unwrap();
 }
 
 /// Leaves a stopped job with one checkpoint for each name.
-fn save_each(sandbox: &Sandbox, flags: &str, names: &[&str]) {
+pub fn save_each(sandbox: &Sandbox, flags: &str, names: &[&str]) {
     let daemon = sandbox.start_idle(&format!("--interval 0 {flags}"));
     for name in names {
         commit_blob(sandbox, name);
@@ -199,6 +199,76 @@ fn resuming_from_an_older_id_makes_it_the_latest_and_saves_what_it_replaces() {
 }
 
 #[test]
+fn checkpoints_after_the_clock_jumps_back_are_still_the_latest() {
+    if skipped_without("faketime") {
+        return;
+    }
+    let sandbox = Sandbox::default();
+    // Not `faketime` itself, which would stand between us and the daemon.
+    let library = sandbox.shell("faketime -m -f +0 printenv LD_PRELOAD").ok();
+    let set_clock = |year: u32| {
+        fs::rename(sandbox.write("draft", format!("@{year}-06-01 00:00:00")), sandbox.path("clock"))
+            .unwrap()
+    };
+    let start = || {
+        let mut command = sandbox.command("checkpointd");
+        command.args("run --keep 1 --interval 10ms -- env -u LD_PRELOAD sleep 1000".split(' '));
+        command
+            .env("LD_PRELOAD", library.trim())
+            .env("FAKETIME_TIMESTAMP_FILE", sandbox.path("clock"));
+        command.envs(
+            ["FAKETIME_NO_CACHE", "DONT_FAKE_MONOTONIC", "NO_FAKE_STAT"].map(|name| (name, "1")),
+        );
+        let mut daemon = sandbox.spawn_command(&mut command);
+        daemon.wait_until_running();
+        daemon
+    };
+    let save = |year: u32| {
+        commit_blob(&sandbox, &year.to_string());
+        wait_until("the timer's checkpoint replaces the last", || {
+            sandbox.ctl(&["get", "name", "--at", "latest"]).stdout == year.to_string()
+                && sandbox.job().checkpoints().unwrap().len() == 1
+        });
+        let time = sandbox.ctl_json(&["list"])["checkpoints"][0]["time"].take();
+        assert!(time.as_str().unwrap().starts_with(&year.to_string()), "{time}");
+    };
+    // It jumps under a running daemon, and then between two.
+    set_clock(2090);
+    let daemon = start();
+    save(2090);
+    set_clock(2010);
+    save(2010);
+    daemon.stop();
+    set_clock(1990);
+    let daemon = start();
+    assert_eq!(sandbox.get(0, "name"), "2010");
+    save(1990);
+    daemon.stop();
+    assert_eq!(sandbox.run("", &["ctl", "get", "name"]).ok(), "[0] 1990\n");
+}
+
+#[test]
+fn a_huge_length_in_a_stored_file_is_damage_and_allocates_nothing() {
+    // A manifest's two sizes, and a pack's count of chunks.
+    for (name, from_start) in [
+        ("0000000002.manifest", Some(16)),
+        ("0000000002.manifest", Some(20)),
+        ("0000000002-0000.pack", None),
+    ] {
+        let sandbox = Sandbox::default();
+        save_each(&sandbox, "", &["older", "newer"]);
+        let path = sandbox.dir().join("checkpointd.store").join(name);
+        let mut bytes = fs::read(&path).unwrap();
+        let at = from_start.unwrap_or(bytes.len() - 36);
+        bytes[at..at + 4].fill(0xff);
+        fs::write(path, bytes).unwrap();
+        let capped = |line: &str| sandbox.shell(&format!("ulimit -d 1000000; exec {line}"));
+        capped("ctl verify").expect(5, &["damaged"]);
+        capped("checkpointd run -- true").expect(0, &["is damaged", "restored checkpoint 1"]);
+    }
+}
+
+#[test]
 fn another_worker_count_is_refused_and_changes_nothing() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start_idle("-n 2 --interval 0");
@@ -209,107 +279,6 @@ fn another_worker_count_is_refused_and_changes_nothing() {
         sandbox.start_idle("-n 2").stop();
         assert_eq!(sandbox.get(1, "kept"), "yes");
     }
-}
-
-#[test]
-fn a_copied_or_advanced_or_replaced_directory_never_resumes_a_stale_segment() {
-    let sandbox = Sandbox::default();
-    save_each(&sandbox, "", &["stored"]);
-    let daemon = sandbox.start_idle("--interval 0");
-    commit_blob(&sandbox, "in the segment");
-    drop(daemon);
-    sandbox.shell("cp -a checkpoints copy").ok();
-    let advance = ["sh", "-c", "ctl get name; ctl put name=elsewhere; ctl stop"];
-    assert_eq!(sandbox.run("--dir copy", &advance).stdout, "[0] stored\n");
-    assert_eq!(sandbox.get(0, "name"), "in the segment");
-
-    let stale = sandbox.segment().path();
-    sandbox.shell("cp -a copy/. checkpoints").ok();
-    let daemon = sandbox.start_idle("");
-    assert!(sandbox.get(0, "name") == "elsewhere" && !stale.exists());
-    drop(daemon);
-
-    sandbox.shell("rm -r checkpoints").ok();
-    assert_eq!(sandbox.run("", &["ctl", "get", "name", "--default", "empty"]).ok(), "[0] empty\n");
-}
-
-#[test]
-fn a_daemon_follows_its_directory_and_never_writes_into_a_successor() {
-    let sandbox = Sandbox::default();
-    let daemon = sandbox.start_idle("--interval 0");
-    commit_blob(&sandbox, "moved");
-    sandbox.shell("mv checkpoints moved && mkdir checkpoints && ctl --dir moved checkpoint").ok();
-    assert_eq!(sandbox.ctl(&["--dir", "moved", "get", "name", "--at", "1"]).ok(), "moved");
-    sandbox.shell("rm -r moved && mkdir moved").ok();
-    daemon.signal(nix::sys::signal::Signal::SIGTERM);
-    daemon.wait().expect(1, &["has been deleted"]);
-    assert_eq!(sandbox.shell("find checkpoints moved -mindepth 1").ok(), "");
-}
-
-#[test]
-fn checkpoints_brought_in_from_a_later_run_win_over_the_segment() {
-    let sandbox = Sandbox::default();
-    let daemon = sandbox.start_idle("--interval 0");
-    commit_blob(&sandbox, "behind");
-    drop(daemon);
-    sandbox.shell("cp -a checkpoints copy").ok();
-    sandbox.run("--dir copy", &["sh", "-c", "ctl put name=ahead; ctl stop"]);
-    sandbox.shell("cp -a copy/checkpointd.store checkpoints").ok();
-    assert_eq!(
-        sandbox.run("", &["ctl", "get", "name"]).expect(0, &["discarding"]).stdout,
-        "[0] ahead\n"
-    );
-}
-
-#[test]
-fn a_worker_never_touches_the_job_that_took_its_directorys_path() {
-    let sandbox = Sandbox::default();
-    let late = "until [ -e go ]; do sleep 0.01; done; ctl get who; ctl put who=old; touch tried; sleep 1000";
-    let old = sandbox.start("", &["sh", "-c", late]);
-    sandbox.shell("mv checkpoints moved").ok();
-    let _new = sandbox.start_idle("");
-    sandbox.put(0, &["who=new"]).ok();
-    sandbox.write("go", "");
-    wait_until("both are refused", || {
-        old.log().matches("no longer this worker's job").count() == 2
-    });
-    assert_eq!(sandbox.get(0, "who"), "new");
-}
-
-#[test]
-fn clean_saves_a_dead_jobs_commits_and_leaves_other_and_living_jobs_alone() {
-    let sandbox = Sandbox::default();
-    let removed =
-        |dir| sandbox.ctl_json(&["--dir", dir, "clean"])["removed"].as_array().unwrap().len();
-    let daemon = sandbox.start_idle("--interval 0");
-    commit_blob(&sandbox, "unsaved");
-    assert_eq!(removed("checkpoints"), 0);
-    drop(daemon);
-    let segment = sandbox.segment().path();
-    sandbox.shell("mv checkpoints moved").ok();
-    assert!(removed("elsewhere") == 0 && segment.exists());
-    assert!(removed("moved") == 1 && !segment.exists());
-    assert_eq!(sandbox.ctl(&["--dir", "moved", "get", "name"]).ok(), "unsaved");
-
-    drop(sandbox.start_idle(""));
-    sandbox.shell("rm -r checkpoints").ok();
-    assert_eq!(removed("checkpoints"), 1);
-}
-
-#[test]
-fn fresh_sets_the_old_run_aside_and_other_files_are_never_touched() {
-    let sandbox = Sandbox::default();
-    sandbox.shell("mkdir checkpoints && echo mine > checkpoints/0000000001.manifest").ok();
-    let daemon = sandbox.start_idle("--interval 0");
-    commit_blob(&sandbox, "unsaved");
-    drop(daemon);
-    sandbox.run("--fresh -n 2", &["true"]).expect(0, &["set aside in"]);
-    sandbox.ctl(&["get", "name"]).expect(3, &[]);
-    assert_eq!(
-        sandbox.ctl(&["--dir", "checkpoints/checkpointd.old-1", "get", "name"]).ok(),
-        "unsaved"
-    );
-    assert_eq!(sandbox.shell("cat checkpoints/0000000001.manifest").ok(), "mine\n");
 }
 
 #[test]

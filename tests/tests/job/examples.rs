@@ -3,10 +3,10 @@
 use std::fs;
 use std::path::PathBuf;
 
-use nix::sys::signal::Signal::{SIGKILL, SIGSTOP};
-use tests::{Daemon, Sandbox, signal, wait_for, wait_until, workspace};
+use nix::sys::signal::Signal::SIGKILL;
+use tests::{Daemon, Sandbox, process_state, signal, wait_until, workspace};
 
-/// Copies real text into `text/`: the sources of this workspace's dependencies, as far as they go.
+/// Copies real text into `text/`: the sources of this workspace's dependencies, over again if need be.
 fn gather_text(sandbox: &Sandbox, most_files: usize, most_bytes: u64) -> u64 {
     let home = std::env::var_os("CARGO_HOME")
         .map_or_else(|| std::env::home_dir().unwrap().join(".cargo"), PathBuf::from);
@@ -17,7 +17,7 @@ fn gather_text(sandbox: &Sandbox, most_files: usize, most_bytes: u64) -> u64 {
     );
     fs::create_dir(sandbox.path("text")).unwrap();
     let mut bytes = 0;
-    for (number, file) in sandbox.shell(&find).stdout.lines().take(most_files).enumerate() {
+    for (number, file) in sandbox.shell(&find).stdout.lines().cycle().take(most_files).enumerate() {
         bytes += fs::copy(file, sandbox.path(format!("text/file {number}"))).unwrap();
         if bytes >= most_bytes {
             break;
@@ -80,7 +80,7 @@ fn run_through_trouble(sandbox: &Sandbox, worker: &[&str], kills: u64) -> String
 fn the_word_count_equals_that_of_coreutils() {
     let sandbox = Sandbox::default();
     let bytes = gather_text(&sandbox, usize::MAX, 20 << 20);
-    println!("counting {bytes} bytes");
+    assert!(bytes >= 20 << 20, "only {bytes} bytes of text");
     // Rank 0 waits for rank 3, so there is always someone left to kill.
     run_through_trouble(&sandbox, &["wordcount", "text", "counts"], 50);
     let expected = "export LC_ALL=C; cut -b1- text/* | tr -cs A-Za-z '\\n' | sort | uniq -c | tail -n +2 > expected";
@@ -105,22 +105,36 @@ fn a_shell_script_resumes_the_same_way() {
 
 #[test]
 fn ten_kill_and_resume_cycles_give_the_undisturbed_result() {
-    let (sandbox, worker) = (Sandbox::default(), ["first", "1000000"]);
-    let expected = (1..=1_000_000).fold(0.0, |sum, step| sum + 1.0 / f64::from(step));
+    let sandbox = Sandbox::default();
+    // The end is out of reach until the last run, so every kill interrupts.
+    sandbox.write("steps", u64::MAX.to_string());
+    let worker = ["sh", "-c", "ctl get step --default 0; echo; exec first $(cat steps)"];
+    let step = |cut: job::Cut| cut[0].get::<u64>("step").unwrap().unwrap_or(0);
+    let assert_resumed = |printed: &str, reached: u64| {
+        let from: u64 = printed.split_whitespace().nth(1).unwrap().parse().unwrap();
+        // The commit that the kill interrupted may have taken effect since we looked.
+        assert!((reached..=reached + 1).contains(&from), "from {from}, not {reached}");
+    };
+    let mut reached = 0;
     for cycle in 0..10 {
-        let mut daemon = sandbox.spawn("--interval 5ms", &worker);
-        let step = || job::open(sandbox.dir()).ok()?.snapshot().ok()?[0].get::<u64>("step").ok()?;
-        wait_until("it gets further", || step() > Some(cycle * 20_000) || daemon.has_ended());
-        if let Some(pid) = wait_for("it answers", || {
-            daemon
-                .try_status()
-                .map(|status| status.workers[0].pid)
-                .or(daemon.has_ended().then_some(None))
-        }) {
-            signal(pid, SIGSTOP);
+        let daemon = sandbox.start("--interval 5ms", &worker);
+        wait_until("it saves further steps", || {
+            sandbox.job().latest_checkpoint().is_ok_and(|cut| step(cut) > reached + 1000)
+        });
+        wait_until("it prints", || daemon.stdout().ends_with('\n'));
+        assert_resumed(&daemon.stdout(), reached);
+        let pid = daemon.worker_pid(0);
+        if cycle % 2 == 0 {
+            daemon.lose_machine()
+        } else {
+            drop(daemon)
         }
-        if cycle % 2 == 0 { daemon.lose_machine() } else { drop(daemon) }
+        wait_until("the worker dies", || process_state(pid).is_none());
+        reached = step(sandbox.job().snapshot().unwrap());
     }
-    sandbox.run("", &worker).ok();
+    let steps = reached + 1000;
+    sandbox.write("steps", steps.to_string());
+    let expected = (1..=steps).fold(0.0, |sum, step| sum + 1.0 / step as f64);
+    assert_resumed(&sandbox.run("", &worker).ok(), reached);
     assert_eq!(sandbox.job().snapshot().unwrap()[0].get("sum").unwrap(), Some(expected));
 }

@@ -1,18 +1,16 @@
 //! Random SIGKILLs and SIGSTOPs of real writers and readers, who check all that they read.
 
-use std::time::{Duration, Instant};
-
 use fastrand::Rng;
 use job::host::Status;
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
-use tests::{Daemon, Sandbox, signal, wait_for, wait_until};
+use tests::{Daemon, Sandbox, process_state, signal, wait_for, wait_until};
 
-const FLAGS: &str = "-n 4 --interval 200ms --keep 2 --max-restarts 1000 --log-level error";
+pub const FLAGS: &str = "-n 4 --interval 200ms --keep 2 --max-restarts 1000 --log-level error";
 /// Each of two writers has its value, a spare, and one for each of four workers and the daemon, of
 /// up to 4 MiB. Free pages may add a quarter, and 4 MiB.
-const SEGMENT_BOUND: u64 = 2 * ((7 * 4 * 5 / 4 + 4 + 1) << 20);
+pub const SEGMENT_BOUND: u64 = 2 * ((7 * 4 * 5 / 4 + 4 + 1) << 20);
 
-fn status(daemon: &Daemon) -> Status {
+pub fn status(daemon: &Daemon) -> Status {
     let status = daemon.status();
     let exited = status
         .workers
@@ -23,10 +21,11 @@ fn status(daemon: &Daemon) -> Status {
     status
 }
 
-/// Kills workers, each once it is busy again, and now and then stops one. Returns the kills.
-fn harass(daemon: &Daemon, rng: &mut Rng, kills: usize) -> usize {
+/// Kills workers, each once it is busy again, and now and then stops one. `goes_on` gets the count
+/// after each kill.
+pub fn harass(daemon: &Daemon, rng: &mut Rng, mut goes_on: impl FnMut(usize) -> bool) {
     let (mut killed, mut last) = (0, [(None, None); 4]);
-    while killed < kills {
+    loop {
         let (rank, pid) = wait_for("a worker is busy", || {
             let mut workers = status(daemon).workers;
             rng.shuffle(&mut workers);
@@ -45,13 +44,17 @@ fn harass(daemon: &Daemon, rng: &mut Rng, kills: usize) -> usize {
                 daemon.next_commit(rank);
             }
         }
-        killed += usize::from(signal(pid, SIGKILL));
         last[rank] = (Some(pid), None);
+        if signal(pid, SIGKILL) {
+            killed += 1;
+            if !goes_on(killed) {
+                return;
+            }
+        }
     }
-    killed
 }
 
-fn all_go_on(daemon: &Daemon) {
+pub fn all_go_on(daemon: &Daemon) {
     let before = status(daemon).workers;
     wait_until("all commit", || {
         status(daemon)
@@ -66,7 +69,7 @@ fn all_go_on(daemon: &Daemon) {
 fn two_thousand_kills_tear_nothing_lose_nothing_and_do_not_grow_the_segment() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start(FLAGS, &["actor", "stress"]);
-    harass(&daemon, &mut Rng::with_seed(1), 2000);
+    harass(&daemon, &mut Rng::with_seed(1), |killed| killed < 2000);
     all_go_on(&daemon);
     assert!(status(&daemon).workers.iter().map(|worker| worker.restarts).sum::<u64>() >= 2000);
     daemon.stop();
@@ -74,60 +77,18 @@ fn two_thousand_kills_tear_nothing_lose_nothing_and_do_not_grow_the_segment() {
     sandbox.ctl(&["verify"]).ok();
 }
 
-/// `SOAK_SECONDS=600 cargo test --release --workspace --test job soak -- --ignored --nocapture`
 #[test]
-#[ignore = "takes ten minutes"]
-fn soak() {
-    let seconds = std::env::var("SOAK_SECONDS").map_or(600, |seconds| seconds.parse().unwrap());
-    let (sandbox, mut rng, began) = (Sandbox::default(), Rng::with_seed(2), Instant::now());
-    let (mut kills, mut daemons, mut segments, mut audited) = (0, 0, 0, 0);
-    let mut peaks = [[0; 4]; 2];
-    while began.elapsed() < Duration::from_secs(seconds) {
-        let daemon = sandbox.start(FLAGS, &["actor", "stress"]);
-        kills += harass(&daemon, &mut rng.fork(), rng.usize(1..1000));
-        all_go_on(&daemon);
-        sandbox.checkpoint();
-        let ((memory, descriptors), segment) =
-            (daemon.resources(), status(&daemon).segment_bytes.unwrap());
-        let pids: Vec<_> = (0..4).map(|rank| daemon.worker_pid(rank)).collect();
-        drop(daemon);
-        wait_until("the workers die", || {
-            pids.iter().all(|&pid| tests::process_state(pid).is_none())
-        });
-        daemons += 1;
-
-        let disk =
-            sandbox.stored_files().iter().map(|file| file.metadata().unwrap().len()).sum::<u64>();
-        let half = &mut peaks[usize::from(began.elapsed().as_secs() >= seconds / 2)];
-        for (peak, now) in
-            half.iter_mut().zip([memory, descriptors as u64, segment >> 10, disk >> 10])
-        {
-            *peak = now.max(*peak);
-        }
-        audited += sandbox.shell("actor audit").ok().trim().parse::<u64>().unwrap();
-        sandbox.ctl(&["verify"]).ok();
-        if rng.u8(..3) == 0 {
-            sandbox.segment().remove().unwrap();
-            segments += 1;
-            // The commits since the newest checkpoint are rightly lost.
-            for (rank, state) in
-                sandbox.job().snapshot().unwrap().workers().iter().enumerate().take(2)
-            {
-                let acknowledged = std::fs::File::options()
-                    .write(true)
-                    .open(sandbox.path(format!("acknowledged.{rank}")));
-                acknowledged.unwrap().set_len(state.commit()).unwrap();
-            }
-        }
-    }
-    println!(
-        "{kills} workers and {daemons} daemons killed, {segments} segments lost, {audited} checkpoints audited"
-    );
-    println!(
-        "peak daemon KiB, descriptors, segment KiB, disk KiB: first half {:?}, second half {:?}",
-        peaks[0], peaks[1]
-    );
-    let [memory, descriptors, _, disk] = peaks[1];
-    assert!(memory <= 64 << 10 && descriptors <= 64 && disk <= 2 * 3 * (9 << 10));
-    assert!(kills as u64 >= seconds * 10_000 / 600);
+fn a_thousand_kills_in_mid_commit_leave_the_segment_the_same_size() {
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start("--interval 0 --log-level error", &["actor", "die"]);
+    let size_at = |commit: u64| {
+        wait_until("it gets there", || status(&daemon).workers[0].commit == commit);
+        let pid = daemon.worker_pid(0);
+        wait_until("it stops", || process_state(pid) == Some('T'));
+        (status(&daemon).segment_bytes.unwrap(), pid)
+    };
+    let (early, pid) = size_at(20);
+    signal(pid, SIGCONT);
+    assert_eq!(size_at(1020).0, early);
+    assert_eq!(status(&daemon).workers[0].restarts, 1019);
 }

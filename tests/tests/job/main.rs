@@ -3,9 +3,15 @@
 mod api;
 mod checkpoints;
 mod demo;
+mod directories;
+mod durability;
 mod examples;
 mod formats;
+mod full_mount;
 mod input;
 mod kills;
+mod scribbles;
 mod shared_memory;
+mod soak;
+mod starts;
 mod supervision;

@@ -3,11 +3,8 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use job::ErrorKind;
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
-use tests::{
-    Outcome, Sandbox, Tmpfs, process_state, signal, skipped_without_root, wait_for, wait_until,
-};
+use tests::{Outcome, Sandbox, process_state, signal, skipped_without_root, wait_until};
 
 const COUNT: &[&str] = &["actor", "count"];
 
@@ -31,39 +28,6 @@ impl Drop for Holder {
 }
 
 #[test]
-fn a_full_mount_fails_the_commit_and_names_the_way_out() {
-    if skipped_without_root("a_full_mount_fails_the_commit_and_names_the_way_out") {
-        return;
-    }
-    let (_shm, sandbox) = (Tmpfs::mount("/dev/shm", "64m"), Sandbox::default());
-    let daemon = sandbox.start_idle("-n 4");
-    let (mut w, value) = (sandbox.attach(0).unwrap(), vec![1u8; 10 << 20]);
-    let error = (0..)
-        .find_map(|key| w.begin().put("last", key).put(&key.to_string(), &value).commit().err())
-        .unwrap();
-    assert_eq!(error.kind(), ErrorKind::Full);
-    assert!(
-        error.to_string().contains("/dev/shm") && error.to_string().contains("--segment-dir"),
-        "{error}"
-    );
-    assert_eq!((w.last_commit(), w.get("last").unwrap()), (6, Some(5)));
-    sandbox.put(1, &["others=go on"]).ok();
-
-    let mut filler = File::create("/dev/shm/filler").unwrap();
-    std::io::copy(&mut std::io::repeat(0), &mut filler).unwrap_err();
-    sandbox.put(2, &["a=1"]).expect(1, &["is full"]);
-    w.delete("0").unwrap();
-    w.put("again", &value).unwrap();
-    drop((w, daemon));
-
-    let _roomier = Tmpfs::mount(sandbox.path("room"), "256m");
-    let _daemon = sandbox.start_idle("-n 4 --segment-dir room");
-    let mut w = sandbox.attach(0).unwrap();
-    w.begin().put("more", &value).put("and more", &value).commit().unwrap();
-    assert_eq!((w.keys().len(), fs::read_dir("/dev/shm").unwrap().count()), (9, 1));
-}
-
-#[test]
 fn the_segment_stays_when_a_worker_or_a_reader_exits_or_panics() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start_idle("");
@@ -78,71 +42,6 @@ fn the_segment_stays_when_a_worker_or_a_reader_exits_or_panics() {
         cut["workers"][0]["values"],
         serde_json::json!({ "kept": { "type": "text", "size": 3, "value": "yes" } })
     );
-}
-
-#[test]
-fn a_daemon_killed_at_any_system_call_of_its_start_needs_no_cleaning() {
-    if Sandbox::default().shell("strace -o /dev/null true").code != Some(0) {
-        return assert!(tests::skipped(
-            "a_daemon_killed_at_any_system_call_of_its_start_needs_no_cleaning",
-            "strace"
-        ));
-    }
-    // A successor that gets as far as its worker ends the job, but does not complete it.
-    let worker = ["sh", "-c", "ctl get value > seen; ctl stop"];
-    let sandbox = Sandbox::default();
-    let mut value = 0;
-    for segment_survives in [true, false] {
-        for call in [
-            "openat",
-            "ftruncate",
-            "fallocate",
-            "fcntl",
-            "write",
-            "fsync",
-            "rename",
-            "unlink",
-            "bind",
-        ] {
-            for nth in 1.. {
-                let daemon = sandbox.start_idle("--interval 0");
-                assert!(
-                    value == 0 || sandbox.get(0, "value") == value.to_string(),
-                    "lost after {call} {nth}"
-                );
-                let own = job::host::Directory::open(&sandbox.dir()).unwrap().segment_prefix();
-                assert_eq!(shm_registers::Place::list(None, &own).len(), 1);
-                value += 1;
-                sandbox.put(0, &[&format!("value={value}")]).ok();
-                if segment_survives {
-                    drop(daemon)
-                } else {
-                    drop(daemon.stop())
-                }
-
-                let _ = fs::remove_file(sandbox.path("seen"));
-                let mut doomed = sandbox.command("strace");
-                doomed.args([
-                    "-o",
-                    "/dev/null",
-                    "-e",
-                    &format!("inject=/^{call}:signal=KILL:when={nth}"),
-                ]);
-                sandbox
-                    .spawn_command(
-                        doomed
-                            .args(["checkpointd", "run", "--"])
-                            .args(worker)
-                            .env_remove("LD_LIBRARY_PATH"),
-                    )
-                    .wait();
-                if sandbox.path("seen").exists() {
-                    break;
-                }
-            }
-        }
-    }
-    assert!(value > 60, "only {value} kills");
 }
 
 #[test]
@@ -259,6 +158,37 @@ fn equal_pids_in_other_namespaces_do_not_confuse_the_leases() {
 }
 
 #[test]
+fn strangers_with_the_pids_of_a_dead_job_hold_nothing_and_are_not_killed() {
+    if skipped_without_root("strangers_with_the_pids_of_a_dead_job_hold_nothing_and_are_not_killed")
+    {
+        return;
+    }
+    let sandbox = Sandbox::default();
+    // Each new namespace gives out the same pids.
+    let in_namespace = |script| {
+        let flags = ["--pid", "--fork", "--mount-proc", "sh", "-c", script];
+        Outcome::of(sandbox.command("unshare").args(flags)).ok()
+    };
+    let last = in_namespace(
+        "checkpointd run --interval 0 --readers 1 -- actor count &
+         until ctl get count > /dev/null 2>&1; do :; done
+         actor hold-cut &
+         until grep -q stopped /proc/$!/status; do :; done
+         echo $!",
+    );
+    sandbox.write("last", last);
+    let said = in_namespace(
+        "read last < last
+         until [ ${!:-0} -ge $last ]; do sleep 1000 & strangers=\"$strangers $!\"; done
+         ctl status --json
+         checkpointd run --readers 1 -- sh -c 'ctl get count > count && ctl put again=yes' || exit
+         for pid in $strangers; do grep -q 'State:.[RSD]' /proc/$pid/status || exit; done",
+    );
+    assert_eq!(serde_json::from_str::<serde_json::Value>(&said).unwrap()["state"], "interrupted");
+    assert!(sandbox.get(0, "again") == "yes" && sandbox.get(0, "count") != "0");
+}
+
+#[test]
 fn stopped_processes_delay_nobody_hold_little_and_go_on_correctly() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start("-n 2 --interval 10ms", COUNT);
@@ -306,56 +236,4 @@ fn a_newer_format_is_refused_and_left_alone() {
     }
     sandbox.run("", &["true"]).expect(0, &["resuming from the last commits"]);
     assert_eq!(sandbox.get(0, "kept"), "yes");
-}
-
-#[test]
-fn scribbles_crash_nobody_are_reported_and_cost_no_checkpoint() {
-    // The clock, the workers' heads, an arena's header, and its table.
-    let (protocol, arena) = (4096 + (2 << 20), 4096 + (4 << 20));
-    let mut noise = vec![0; 4096];
-    fastrand::Rng::with_seed(12).fill(&mut noise);
-    for (at, len) in [(protocol, 64), (protocol + 128, 2048), (arena, 64), (arena + 256, 2048)] {
-        for pattern in [&[0; 4096][..], &[0xff; 4096], &noise] {
-            let sandbox = Sandbox::default();
-            let daemon = sandbox.start_idle("--keep 1 --interval 0");
-            sandbox.put(0, &["kept=yes"]).ok();
-            let id = sandbox.checkpoint();
-            sandbox.put(0, &["later=1"]).ok();
-            File::options()
-                .write(true)
-                .open(sandbox.segment().path())
-                .unwrap()
-                .write_all_at(&pattern[..len], at)
-                .unwrap();
-            sandbox.ctl(&["snapshot"]).expect(5, &["damaged"]);
-            if pattern[0] == 0 {
-                sandbox.ctl(&["checkpoint"]).expect(1, &["damaged"]);
-                daemon.wait().expect(1, &["damaged", "resumes from the newest checkpoint"]);
-            } else {
-                drop(daemon);
-            }
-            assert_eq!(sandbox.job().checkpoints().unwrap(), [id]);
-            sandbox.run("", &["true"]).expect(0, &["restored checkpoint"]);
-            assert_eq!(sandbox.get(0, "kept"), "yes");
-        }
-    }
-}
-
-#[test]
-fn a_scribble_over_the_header_moves_the_job_to_a_new_segment() {
-    let sandbox = Sandbox::default();
-    let daemon = sandbox.start("", COUNT);
-    let before = daemon.next_commit(0);
-    File::options()
-        .write(true)
-        .open(sandbox.segment().path())
-        .unwrap()
-        .write_all_at(&[0x55; 8192], 0)
-        .unwrap();
-    sandbox.ctl(&["snapshot"]).expect(5, &["header"]);
-    signal(daemon.worker_pid(0), SIGKILL);
-    let cut = wait_for("there is a new segment", || {
-        sandbox.job().snapshot().ok().filter(|cut| cut.checkpoint().is_none())
-    });
-    assert!(cut[0].commit() >= before);
 }
