@@ -45,9 +45,12 @@ pub fn restore(
             for (rank, commit) in started() {
                 let _lease = segment.take_rank(rank)?;
                 let mut writer = reader.adapter(reader.object(rank)?, rank, State::before(commit));
-                for entry in checkpoint.entries(rank) {
-                    let mut bytes = vec![0; entry.size() as usize];
-                    store.restore(checkpoint, vec![(entry, &mut bytes)], progress)?;
+                let entries = checkpoint.entries(rank);
+                let mut values: Vec<_> =
+                    entries.iter().map(|entry| vec![0; entry.size() as usize]).collect();
+                let targets = entries.iter().zip(values.iter_mut().map(Vec::as_mut_slice));
+                store.restore(checkpoint, targets.collect(), progress)?;
+                for (entry, bytes) in entries.iter().zip(values) {
                     writer.put(entry.name(), tag_of(entry), &bytes)?;
                 }
                 segment.announce(rank, writer.commit()?)?;
