@@ -1,4 +1,4 @@
-//! The only door to the file system, so that tests can put a failing disk behind it.
+//! What a folder of checkpoints lies on: the file system, a replica, or a test's failing disk.
 
 use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
 use std::io::{self, ErrorKind, Write};

@@ -142,6 +142,7 @@ fn power_loss_soon_after_a_kill_leaves_whole_checkpoints() {
         for moment in disk.history() {
             promised.check_power_losses(&moment, options, rng);
         }
+        job.check_power_losses(&disk, options, rng);
     });
 }
 

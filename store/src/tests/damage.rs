@@ -170,6 +170,17 @@ fn pruning_reads_the_newest_checkpoint_before_it_gives_up_older_ones() {
 }
 
 #[test]
+fn after_damage_that_shows_on_opening_only_verified_checkpoints_count() {
+    for name in [manifest(4), pack(4)] {
+        let (disk, _) = folder_of(5);
+        disk.rot(&name, |bytes| bytes.truncate(50));
+        disk.rot(&pack(3), |bytes| flip(bytes));
+        disk.store(2).prune().unwrap();
+        assert_eq!((disk.ids(), damaged_ids(&disk)), (vec![2, 3, 4, 5], vec![3, 4]));
+    }
+}
+
+#[test]
 fn a_running_store_notices_damage_to_older_checkpoints() {
     for (name, silent) in
         [(manifest(3), false), (pack(3), false), (manifest(3), true), (pack(3), true)]

@@ -146,7 +146,7 @@ impl Store {
         manifest.write(&mut file)?;
         folder.sync()?;
         // From here on a reader may see the id, so it is spent whatever happens.
-        self.newest = manifest.summary.id;
+        self.newest = self.newest.max(manifest.summary.id);
         file.publish(name)?;
         folder.sync()?;
         let stamp = folder.stamp(name)?;
@@ -271,7 +271,13 @@ impl Store {
             self.catalog.refresh()?;
         }
         self.catalog.ensure_complete()?;
-        ledger.map_or_else(|| self.find_newest().and_then(|()| Ledger::survey(&self.catalog)), Ok)
+        if let Some(ledger) = ledger {
+            return Ok(ledger);
+        }
+        self.find_newest()?;
+        let surveyed = Ledger::survey(&self.catalog)?;
+        self.wary |= surveyed.newest_at_most(Health::Damaged).is_some();
+        Ok(surveyed)
     }
 }
 
