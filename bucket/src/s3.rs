@@ -103,6 +103,7 @@ impl S3 {
         let kind = match error {
             Error::NotFound { .. } => ErrorKind::NotFound,
             Error::AlreadyExists { .. } => ErrorKind::AlreadyExists,
+            Error::Generic { .. } if field("Code").is_none() => ErrorKind::NotConnected,
             _ => ErrorKind::Other,
         };
         io::Error::new(kind, message)
@@ -163,7 +164,7 @@ impl Bucket for S3 {
     fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         let path = self.path(folder.trim_end_matches('/'))?;
         let prefix = (!path.as_ref().is_empty()).then(|| format!("{path}/"));
-        let (mut objects, mut page_token) = (Vec::new(), None);
+        let (mut listed, mut page_token) = (Vec::new(), None);
         loop {
             let options = PaginatedListOptions {
                 delimiter: Some("/".into()),
@@ -171,16 +172,17 @@ impl Bucket for S3 {
                 ..Default::default()
             };
             let page = self.request(0, self.client.list_paginated(prefix.as_deref(), options))?;
-            objects.extend(page.result.objects);
+            let files = page.result.objects.iter();
+            listed.extend(
+                files.filter_map(|meta| Some((meta.location.filename()?.into(), meta.size))),
+            );
+            let folders = page.result.common_prefixes.iter();
+            listed.extend(folders.filter_map(|path| Some((format!("{}/", path.filename()?), 0))));
             page_token = page.page_token.filter(|token| !token.is_empty());
             if page_token.is_none() {
-                break;
+                return Ok(listed);
             }
         }
-        Ok(objects
-            .iter()
-            .filter_map(|meta| Some((meta.location.filename()?.into(), meta.size)))
-            .collect())
     }
 
     fn get(&self, key: &str, range: Range<u64>) -> io::Result<Vec<u8>> {

@@ -110,7 +110,6 @@ impl Thread {
                     }
                     Order::Distrust => {
                         self.saver.distrust();
-                        self.uploader.iter().for_each(Uploader::distrust);
                         wanted.get_or_insert(Unsaved::OnlyIfAny);
                     }
                     Order::Finish => finish = true,
@@ -150,6 +149,9 @@ impl Thread {
 
     fn save(&mut self, unsaved: Unsaved) -> Result<Saved, job::Error> {
         let (progress, began) = (self.shared.lock().unwrap().progress.clone(), Instant::now());
+        if self.uploader.as_ref().is_some_and(Uploader::take_local_damage) {
+            self.saver.distrust();
+        }
         let before = self.saver.newest().map(|newest| newest.id);
         let result = self.saver.save(&progress, unsaved).map(CheckpointStatus::from);
         let is_new = result.as_ref().is_ok_and(|newest| Some(newest.id) != before);
@@ -162,13 +164,16 @@ impl Thread {
             uploader.offer(newest);
         }
         let spared = self.uploader.as_ref().and_then(Uploader::pinned);
-        // Also after a failure: finishing an interrupted prune may free the space that was lacking.
         if self.saver.is_damaged() {
             let _ = self.events.send(Event::SegmentDamaged);
-        } else if (is_new || result.is_err())
-            && let (Err(cause), true) = (self.saver.prune(spared), is_new)
-        {
-            warn!("cannot prune old checkpoints: {cause}");
+        } else if is_new {
+            if let Err(cause) = self.saver.prune(spared) {
+                warn!("cannot prune old checkpoints: {cause}");
+            }
+        } else if result.is_err() {
+            // Finishing an interrupted prune may free the space that was lacking. The failure to
+            // report is the checkpoint's.
+            let _ = self.saver.prune(spared);
         }
 
         let mut shared = self.shared.lock().unwrap();

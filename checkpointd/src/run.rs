@@ -136,7 +136,7 @@ impl Daemon {
     fn start(&self, beginning: Beginning) -> Result<Option<start::Run>> {
         let run = start::start(&self.directory, &self.settings, beginning)?;
         if let Some(uploader) = &self.uploader {
-            uploader.begin_run(run.as_ref().map_or(0, |run| run.number), beginning.fresh_is_due);
+            uploader.begin_run(run.as_ref().map_or(0, |run| run.number));
         }
         Ok(run)
     }

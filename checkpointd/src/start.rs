@@ -3,19 +3,19 @@
 //! A kill at any point leaves a directory that the same command can start from. A new segment is
 //! matched by no record until it is filled, and an old one is removed only once it is saved.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
+mod stored;
 
-use anyhow::{Context, Result, bail, ensure};
-use bytesize::ByteSize;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
 use job::ErrorKind;
-use job::host::{self, Directory, JobSegment, Progress, Record, Saver, Setup};
+use job::host::{Directory, JobSegment, Progress, Record, Saver};
 use shm_registers::{Lease, Place};
-use store::{Archive, Store, Summary};
+use store::{Store, Summary};
 use tracing::{error, info, warn};
 
-use crate::replica::Beginning;
+use self::stored::NewSegment;
+use crate::replica::{self, Beginning};
 use crate::settings::{Origin, Settings};
 
 /// A run that is ready for its workers.
@@ -45,17 +45,13 @@ struct Found {
 pub fn start(
     directory: &Arc<Directory>,
     settings: &Settings,
-    Beginning { origin, last_run, .. }: Beginning,
+    beginning: Beginning,
 ) -> Result<Option<Run>> {
+    let Beginning { origin, last_run, unchecked, .. } = beginning;
     // Everything with a newer format is refused here, before anything is changed.
     let record = unless_damaged(directory.record())?.flatten();
     let mut store = Store::open(&directory.store_path()?, settings.store)?;
-    let stored_run = summaries(&directory.archive()?)?
-        .into_iter()
-        .map(|summary| summary.job.run)
-        .max()
-        .unwrap_or(0);
-    // Checkpoints of a later run were brought in from elsewhere, and the segment is behind them.
+    let stored_run = Saver::stored_run(directory)?;
     let mut survivor = match &record {
         Some(record) if record.run >= stored_run => surviving_segment(directory, record)?,
         _ => None,
@@ -103,14 +99,26 @@ pub fn start(
                 restored: None,
             }
         }
-        None => from_store(directory, settings, origin, &mut store, &next.place())?,
+        None => {
+            NewSegment { directory, settings, place: next.place() }.fill(&beginning, &mut store)?
+        }
     };
     let place = found.segment.segment().place().clone();
-    let run = begin(directory, settings, found, store, &next);
+    let noted = if unchecked { note_unchecked(directory, settings, &found) } else { Ok(()) };
+    let run = noted.and_then(|()| begin(directory, settings, found, store, &next));
     if !resumed_segment && !matches!(run, Ok(Some(_))) {
         let _ = place.remove();
     }
     run
+}
+
+/// Any checkpoint that the replica has above the one noted here is not part of this run's history.
+fn note_unchecked(directory: &Directory, settings: &Settings, found: &Found) -> Result<()> {
+    let base = match (settings.origin, &found.restored) {
+        (Origin::Latest, Some(restored)) => restored.id,
+        _ => directory.archive()?.ids()?.pop().unwrap_or(0),
+    };
+    replica::note_unchecked(directory, settings, base)
 }
 
 fn begin(
@@ -142,116 +150,36 @@ fn begin(
         return Ok(None);
     }
     segment.begin_run(directory, next)?;
-    for rank in progress.iter_mut().filter(|rank| commands.is_some() && !rank.finished) {
-        rank.incarnation = rank.incarnation.wrapping_add(1);
+    for (rank, progress) in progress.iter_mut().enumerate() {
+        if commands.is_some() && !progress.finished {
+            progress.incarnation = progress.incarnation.wrapping_add(1);
+            segment.set_progress(rank, *progress)?;
+        }
     }
     let newest = restored.filter(|_| !went_back);
     let saver =
         Saver::new(directory.clone(), (store, settings.store), segment.clone(), next, newest)?;
-    let latest = summaries(&archive)?.pop();
+    let latest = archive.newest_summary()?;
     Ok(Some(Run { number: next.run, segment, saver, progress, latest, went_back, claim }))
 }
 
-fn surviving_segment(directory: &Directory, record: &Record) -> Result<Option<Arc<JobSegment>>> {
+/// The segment of the directory's `record`, also if its lease file has been removed.
+pub fn find_segment(directory: &Directory, record: &Record) -> job::Result<Option<JobSegment>> {
     if record.segment_name.starts_with(&directory.segment_prefix()) {
         record.place().restore_leases();
     }
-    let Some(segment) = unless_damaged(JobSegment::find(directory))?.flatten().map(Arc::new) else {
-        return Ok(None);
-    };
+    JobSegment::find(directory)
+}
+
+fn surviving_segment(directory: &Directory, record: &Record) -> Result<Option<Arc<JobSegment>>> {
+    let found = unless_damaged(find_segment(directory, record))?;
+    let Some(segment) = found.flatten().map(Arc::new) else { return Ok(None) };
     Ok(unless_damaged(Saver::inspect(&segment))?.map(|()| segment))
 }
 
 /// Whether the segment is what these settings would make. If not, it is saved and made anew.
 fn suits(segment: &JobSegment, record: &Record, settings: &Settings) -> bool {
     segment.setup().sizing == settings.sizing && record.segment_dir == settings.segment_dir
-}
-
-fn from_store(
-    directory: &Directory,
-    settings: &Settings,
-    origin: Origin,
-    store: &mut Store,
-    place: &Place,
-) -> Result<Found> {
-    let create = |job| {
-        let segment = Arc::new(JobSegment::create(
-            place,
-            Setup::new(job, directory, settings.sizing.clone()),
-        )?);
-        Ok::<_, job::Error>((claim(&segment)?, segment))
-    };
-    let archive = directory.archive()?;
-    let mut ids = archive.ids()?;
-    if let Origin::Checkpoint(id) = origin {
-        ensure!(
-            ids.contains(&id),
-            "there is no checkpoint {id} to resume --from: `ctl list` shows the ones that are kept"
-        );
-        ids = vec![id];
-    }
-    if ids.is_empty() {
-        let (claim, segment) = create(u128::from(random()?) << 64 | u128::from(random()?))?;
-        info!(workers = segment.workers(), "starting a new job in {}", directory.path().display());
-        return Ok(Found { segment, claim, commands: None, restored: None });
-    }
-    for &id in ids.iter().rev() {
-        let mut attempt = || {
-            let checkpoint = archive.checkpoint(id)?;
-            let summary = checkpoint.summary().clone();
-            check_workers(summary.workers.len(), settings)?;
-            let (claim, segment) = create(summary.job.id)?;
-            host::restore(&segment, store, &checkpoint, &log_progress(&summary))
-                .inspect_err(|_| drop(place.remove()))?;
-            Ok::<_, job::Error>(Found {
-                segment,
-                claim,
-                commands: Some(summary.job.commands.clone()),
-                restored: Some(summary),
-            })
-        };
-        match attempt() {
-            Ok(found) => {
-                info!("restored checkpoint {id}");
-                return Ok(found);
-            }
-            Err(cause) if cause.kind() == ErrorKind::Damaged => {
-                // Without --from it would get the older state, which is about to be uploaded.
-                let advice = settings.replica.as_ref().map_or(String::new(), |_| {
-                    format!("; an empty --dir with --from {id} resumes from the replica's copy")
-                });
-                error!("cannot resume from checkpoint {id}: {cause}{advice}")
-            }
-            Err(cause) => return Err(cause.into()),
-        }
-    }
-    match origin {
-        Origin::Checkpoint(id) => {
-            bail!("checkpoint {id} is damaged: `ctl verify` shows which ones are whole")
-        }
-        _ if settings.replica.is_some() => bail!(
-            "every checkpoint in {} is damaged: an empty --dir resumes from the replica",
-            directory.path().display()
-        ),
-        _ => bail!(
-            "every checkpoint in {} is damaged: bring back a copy of the directory, or start empty with \
-             --fresh, which sets them aside",
-            directory.path().display()
-        ),
-    }
-}
-
-/// Logs once a second.
-fn log_progress(summary: &Summary) -> impl Fn(u64) + Sync + use<> {
-    let (id, total, began) = (summary.id, ByteSize(summary.bytes), Instant::now());
-    let (done, seconds_logged) = (AtomicU64::new(0), AtomicU64::new(0));
-    move |bytes| {
-        let (done, seconds) =
-            (ByteSize(done.fetch_add(bytes, Relaxed) + bytes), began.elapsed().as_secs());
-        if seconds_logged.fetch_max(seconds, Relaxed) < seconds {
-            info!("restoring checkpoint {id}: {done} of {total}");
-        }
-    }
 }
 
 fn check_workers(before: usize, settings: &Settings) -> job::Result<()> {
@@ -301,11 +229,6 @@ fn claim(segment: &JobSegment) -> job::Result<Lease> {
         )
     };
     JobSegment::claim(segment.segment())?.ok_or_else(taken)
-}
-
-/// Of the checkpoints that can be read, oldest first.
-fn summaries(archive: &Archive) -> Result<Vec<Summary>> {
-    Ok(archive.ids()?.into_iter().filter_map(|id| archive.summary(id).ok()).collect())
 }
 
 fn unless_damaged<T>(result: job::Result<T>) -> job::Result<Option<T>> {

@@ -60,6 +60,13 @@ impl Archive {
         manifest::read_summary(&manifest::open(&self.folder, id)?)
     }
 
+    /// The newest summary that is not damaged.
+    #[doc(hidden)]
+    pub fn newest_summary(&self) -> Result<Option<Summary>> {
+        let mut newest_first = self.ids()?.into_iter().rev().map(|id| self.summary(id));
+        newest_first.find(|read| !read.as_ref().is_err_and(Error::is_loss)).transpose()
+    }
+
     /// Loads a checkpoint's keys. Values are read, and verified, on demand.
     pub fn checkpoint(&self, id: u64) -> Result<Checkpoint> {
         Ok(Checkpoint {

@@ -80,7 +80,14 @@ impl Catalog {
         for id in unlisted.copied().collect::<Vec<_>>() {
             self.recheck(id);
         }
-        Ok(listed.into_iter().filter(|id| !self.recheck(*id)).count() == 0)
+        let mut all_there = true;
+        for id in listed {
+            all_there &= self.recheck(id);
+            if let Some(outage) = self.unusable.get(&id).filter(|error| error.is_outage()) {
+                return Err(outage.clone());
+            }
+        }
+        Ok(all_there)
     }
 
     /// Reads a pack's index unless the file is as we know it. Returns whether the pack exists.

@@ -73,6 +73,17 @@ impl Error {
         matches!(self, Self::Damaged { .. })
     }
 
+    /// The checkpoint is damaged or gone, so trying again is no use.
+    pub(crate) fn is_loss(&self) -> bool {
+        matches!(self, Self::Damaged { .. } | Self::Gone { .. })
+    }
+
+    /// The server did not answer, so the next request would most likely wait as long.
+    pub(crate) fn is_outage(&self) -> bool {
+        use io::ErrorKind::{NotConnected, TimedOut};
+        matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), TimedOut | NotConnected))
+    }
+
     pub(crate) fn is_not_found(&self) -> bool {
         matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
     }

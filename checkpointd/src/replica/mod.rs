@@ -13,7 +13,7 @@ use job::host::{Directory, JobState, Status};
 use store::replica::{Bucket, Replica};
 use tracing::{error, info};
 
-pub use self::resume::{Beginning, resume};
+pub use self::resume::{Beginning, download, note_unchecked, resume};
 pub use self::uploader::Uploader;
 use crate::events::Event;
 use crate::run::Daemon;
@@ -56,7 +56,8 @@ impl fmt::Debug for Target {
     }
 }
 
-/// Gives the last upload its time, and says how it went. A stop signal ends the wait.
+/// Gives the last upload its time, and says how it went. A stop signal ends the wait. Afterwards the
+/// directory's lock may go.
 pub fn finish(daemon: &Daemon) {
     let (Some(target), Some(uploader)) = (&daemon.settings.replica, &daemon.uploader) else {
         return;
@@ -84,6 +85,7 @@ pub fn finish(daemon: &Daemon) {
             _ => {}
         }
     }
+    uploader.dismiss();
     let status = uploader.status();
     match (status.checkpoint, status.lag_seconds > 0.0) {
         (Some(id), false) => info!("the replica {url} has checkpoint {id}"),

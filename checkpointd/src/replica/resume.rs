@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use bytesize::ByteSize;
-use job::host::{Directory, JobSegment};
-use store::replica::{Replica, Standing};
-use store::{Error, Summary};
+use job::ErrorKind;
+use job::host::Directory;
+use store::Error;
+use store::replica::{Replica, Standing, Unchecked};
 use tracing::{error, info, warn};
 
-use super::{Target, advice_if_taken};
+use super::advice_if_taken;
 use crate::settings::{Origin, Settings};
-use crate::start::show;
+use crate::start::{find_segment, show};
 
 /// How long a replica may delay a job that does not need it to start.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -22,107 +23,192 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const ATTEMPTS: u32 = 20;
 
 /// How the directory's own start goes on.
-#[derive(Clone, Copy)]
 pub struct Beginning {
     pub origin: Origin,
     /// The new run's number must be above this one.
     pub last_run: u64,
-    /// The replica did not answer in time for `--fresh`, which is left to the uploader.
-    pub fresh_is_due: bool,
+    /// The replica did not answer, so [`note_unchecked`] is due before the run begins.
+    pub unchecked: bool,
+    /// The replica's checkpoints, if they can stand in for the directory's. See [`download`].
+    pub copies: Vec<u64>,
 }
 
 impl Beginning {
     pub fn new(origin: Origin, last_run: u64) -> Self {
-        Self { origin, last_run, fresh_is_due: false }
+        Self { origin, last_run, unchecked: false, copies: Vec::new() }
     }
+}
+
+/// What the directory has.
+struct Local {
+    ids: Vec<u64>,
+    has_segment: bool,
+    /// `None` if nothing that is legible names it.
+    job: Option<u128>,
+    run: u64,
+}
+
+impl Local {
+    /// Fails for what the start would refuse, since that must not cost anyone the replica.
+    fn of(directory: &Directory) -> Result<Self> {
+        let (record, archive) = (unless_damaged(directory.record())?, directory.archive()?);
+        let find = |record| unless_damaged(find_segment(directory, record));
+        let segment = record.as_ref().map(find).transpose()?.flatten();
+        let stored_job = archive.newest_summary()?.map(|newest| newest.job.id);
+        Ok(Self {
+            ids: archive.ids()?,
+            has_segment: segment.is_some(),
+            job: stored_job.or(segment.map(|segment| segment.setup().job)),
+            run: record.map_or(0, |record| record.run),
+        })
+    }
+
+    fn is_empty(&self) -> bool {
+        self.ids.is_empty() && !self.has_segment
+    }
+
+    fn may_have_state_after(&self, id: u64) -> bool {
+        self.has_segment || self.ids.last() > Some(&id)
+    }
+}
+
+/// The start reports the damage.
+fn unless_damaged<T>(found: job::Result<Option<T>>) -> job::Result<Option<T>> {
+    found.or_else(|cause| if cause.kind() == ErrorKind::Damaged { Ok(None) } else { Err(cause) })
 }
 
 /// Brings a checkpoint from the replica if the start needs one. The caller holds the directory's lock.
 pub fn resume(directory: &Directory, settings: &Settings) -> Result<Beginning> {
     let origin = settings.origin;
     let Some(target) = &settings.replica else { return Ok(Beginning::new(origin, 0)) };
-    let ids = directory.archive()?.ids()?;
-    let is_empty = ids.is_empty() && !matches!(JobSegment::find(directory), Ok(Some(_)));
-    let is_needed = is_empty || matches!(origin, Origin::Checkpoint(id) if !ids.contains(&id));
-    let (mut replica, url) = (target.open(directory, settings), target.url());
-    if !is_needed {
-        // During an outage the uploader says what is wrong, and checks the replica when it is back.
-        match glance(target.open(directory, settings)) {
-            Some(_) if origin == Origin::Fresh => {}
-            Some(standing) if !standing.ours => return Err(taken(url)),
-            Some(standing) => {
-                catch_up(&mut replica, directory, &standing, url)?;
-                return Ok(Beginning::new(origin, standing.run));
-            }
-            None => {
-                return Ok(Beginning {
-                    origin,
-                    last_run: 0,
-                    fresh_is_due: origin == Origin::Fresh,
-                });
-            }
-        }
+    let (local, replica) = (Local::of(directory)?, target.open(directory, settings));
+    let is_needed =
+        local.is_empty() || matches!(origin, Origin::Checkpoint(id) if !local.ids.contains(&id));
+    let start = Start { directory, settings, url: target.url(), replica, local };
+    if is_needed {
+        return start.follow_replica();
     }
-
-    let own_run = directory.record().ok().flatten().map_or(0, |record| record.run);
-    let mut attempts = 0;
-    let (standing, last_run) = loop {
-        let standing = replica.look().map_err(|cause| unreachable(directory, &cause))?;
-        if origin != Origin::Fresh {
-            ensure!(is_empty || standing.ours, taken(url));
-            check_same_job(&standing, settings, target)?;
-        }
-        let last_run = standing.run.max(own_run);
-        match replica.take_over(last_run + 1, origin == Origin::Fresh) {
-            Err(Error::Taken { .. }) if attempts < ATTEMPTS => attempts += 1,
-            outcome => {
-                outcome?.inspect(|aside| info!("the replica's old run is set aside in {aside}"));
-                break (standing, last_run);
-            }
-        }
-    };
-    let ids = match (origin, standing.highest_id) {
-        (Origin::Checkpoint(id), _) => vec![id],
-        (Origin::Latest, Some(_)) => standing.archive.ids()?,
-        _ => {
-            if let (Origin::Latest, Some(aside)) = (origin, &standing.aside) {
-                warn!(
-                    "{url} has no checkpoint, so the job starts empty. Earlier ones were set aside: \
-                     an empty --dir with --replica {aside} resumes from them"
-                );
-            }
-            return Ok(Beginning::new(origin, last_run));
-        }
-    };
-    let Some(id) = fetch_first_whole(&mut replica, directory, ids.into_iter().rev(), url)? else {
-        let what = if origin == Origin::Latest { "every checkpoint" } else { "that checkpoint" };
-        bail!(
-            "{what} in {url} is damaged: `ctl --replica {url} verify` has the details, and --fresh \
-             starts empty and sets them aside"
-        );
-    };
-    Ok(Beginning::new(if is_empty { Origin::Latest } else { Origin::Checkpoint(id) }, last_run))
+    match glance(target.open(directory, settings)) {
+        Some(_) if origin == Origin::Fresh => start.follow_replica(),
+        Some(standing) => start.follow_directory(&standing),
+        // The uploader says what is wrong, and checks the replica when it is back.
+        None => Ok(Beginning { unchecked: true, ..Beginning::new(origin, 0) }),
+    }
 }
 
-/// Brings back the newest checkpoint, if the directory has uploaded it and lost it since.
-fn catch_up(
-    replica: &mut Replica,
-    directory: &Directory,
-    standing: &Standing,
-    url: &str,
-) -> Result<()> {
-    let archive = directory.archive()?;
-    let ids = archive.ids()?;
-    let newest = ids.iter().rev().find_map(|&id| archive.summary(id).ok());
-    let in_segment = || Some(JobSegment::find(directory).ok()??.setup().job);
-    let job = newest.map(|newest| newest.job.id).or_else(in_segment);
-    let mut lost = standing.archive.ids()?;
-    lost.retain(|id| Some(id) > ids.last());
-    if job.is_some() && job == standing.job && !lost.is_empty() {
-        warn!("{} has lost its newest checkpoints, and {url} has them", directory.path().display());
-        fetch_first_whole(replica, directory, lost.into_iter().rev(), url)?;
+/// Records that the job goes on without any checkpoint above `base`, and without the replica's word.
+pub fn note_unchecked(directory: &Directory, settings: &Settings, base: u64) -> Result<()> {
+    let Some(target) = &settings.replica else { return Ok(()) };
+    let start = Unchecked { base, fresh: settings.origin == Origin::Fresh };
+    Ok(target.open(directory, settings).note_unchecked(start)?)
+}
+
+/// Returns the id that the replica's checkpoint has in the directory, or `None` if it is damaged.
+pub fn download(directory: &Directory, settings: &Settings, id: u64) -> Result<Option<u64>> {
+    let Some(target) = &settings.replica else { return Ok(None) };
+    fetch_newest_whole(&mut target.open(directory, settings), directory, &[id], target.url())
+}
+
+struct Start<'a> {
+    directory: &'a Directory,
+    settings: &'a Settings,
+    url: &'a str,
+    replica: Replica,
+    local: Local,
+}
+
+impl Start<'_> {
+    /// Brings back the newest checkpoint, if the directory has uploaded it and lost it since.
+    fn follow_directory(mut self, standing: &Standing) -> Result<Beginning> {
+        let Self { directory, url, .. } = self;
+        let beginning = Beginning::new(self.settings.origin, standing.run);
+        ensure!(standing.ours || is_fresh_due(standing), taken(url));
+        let has_parted = |start: Unchecked| {
+            start.leaves_behind(standing.highest_id) && self.local.may_have_state_after(start.base)
+        };
+        if is_fresh_due(standing) || standing.unchecked.is_some_and(has_parted) {
+            // The uploader sets the replica's checkpoints aside.
+            return Ok(beginning);
+        }
+        self.replica.forget_unchecked()?;
+        let job = standing.newest.as_ref().map(|newest| newest.job.id);
+        if self.local.job.is_some_and(|own| Some(own) != job) {
+            return Ok(beginning);
+        }
+        let (lost, copies): (Vec<_>, _) =
+            standing.archive.ids()?.into_iter().partition(|id| Some(id) > self.local.ids.last());
+        if !lost.is_empty() {
+            warn!(
+                "{} has lost its newest checkpoints, and {url} has them",
+                directory.path().display()
+            );
+            fetch_newest_whole(&mut self.replica, directory, &lost, url)?;
+        }
+        Ok(Beginning { copies, ..beginning })
     }
-    Ok(())
+
+    /// Takes the replica over, and downloads what the job goes on from.
+    fn follow_replica(mut self) -> Result<Beginning> {
+        let (standing, Beginning { origin, last_run, .. }) = self.take_over()?;
+        let Self { directory, url, .. } = self;
+        let ids = match (origin, standing.highest_id) {
+            (Origin::Checkpoint(id), _) => vec![id],
+            (Origin::Latest, Some(_)) => standing.archive.ids()?,
+            _ => {
+                if let (Origin::Latest, Some(aside)) = (origin, &standing.aside) {
+                    warn!(
+                        "{url} has no checkpoint, so the job starts empty. Earlier ones were set \
+                         aside: an empty --dir with --replica {aside} resumes from them"
+                    );
+                }
+                return Ok(Beginning::new(origin, last_run));
+            }
+        };
+        let Some(id) = fetch_newest_whole(&mut self.replica, directory, &ids, url)? else {
+            let what =
+                if origin == Origin::Latest { "every checkpoint" } else { "that checkpoint" };
+            bail!(
+                "{what} in {url} is damaged: `ctl --replica {url} verify` has the details, and \
+                 --fresh starts empty and sets them aside"
+            );
+        };
+        let origin = if self.local.is_empty() { Origin::Latest } else { Origin::Checkpoint(id) };
+        Ok(Beginning::new(origin, last_run))
+    }
+
+    /// Returns the replica as it was just before.
+    fn take_over(&mut self) -> Result<(Standing, Beginning)> {
+        let mut attempts = 0;
+        loop {
+            let standing =
+                self.replica.look().map_err(|cause| unreachable(self.directory, &cause))?;
+            let origin = match self.settings.origin {
+                Origin::Latest if is_fresh_due(&standing) => Origin::Fresh,
+                given => given,
+            };
+            if origin != Origin::Fresh {
+                ensure!(self.local.is_empty() || standing.ours, taken(self.url));
+                check_same_job(&standing, self.settings, self.url)?;
+            }
+            let last_run = standing.run.max(self.local.run);
+            match self.replica.take_over(last_run + 1, origin == Origin::Fresh) {
+                Err(Error::Taken { .. }) if attempts < ATTEMPTS => attempts += 1,
+                outcome => {
+                    outcome?
+                        .inspect(|aside| info!("the replica's old run is set aside in {aside}"));
+                    if self.local.is_empty() || origin == Origin::Fresh {
+                        self.replica.forget_unchecked()?;
+                    }
+                    return Ok((standing, Beginning::new(origin, last_run)));
+                }
+            }
+        }
+    }
+}
+
+/// An earlier start had `--fresh`, and the replica has not heard of it.
+fn is_fresh_due(standing: &Standing) -> bool {
+    standing.unchecked.is_some_and(|start| start.fresh)
 }
 
 fn glance(mut replica: Replica) -> Option<Standing> {
@@ -132,12 +218,9 @@ fn glance(mut replica: Replica) -> Option<Standing> {
 }
 
 /// Taking over stops the uploads of whoever had the replica, so a slip must be caught before that.
-fn check_same_job(standing: &Standing, settings: &Settings, target: &Target) -> Result<()> {
-    let (url, archive) = (target.url(), &standing.archive);
-    let ids = archive.ids()?;
-    let newest: Option<Summary> = ids.iter().rev().find_map(|&id| archive.summary(id).ok());
-    let before =
-        standing.command.clone().or(newest.as_ref().map(|newest| show(&newest.job.commands)));
+fn check_same_job(standing: &Standing, settings: &Settings, url: &str) -> Result<()> {
+    let (ids, newest) = (standing.archive.ids()?, standing.newest.as_ref());
+    let before = standing.command.clone().or(newest.map(|newest| show(&newest.job.commands)));
     let now = show(&settings.shown_commands());
     if let Origin::Checkpoint(id) = settings.origin {
         ensure!(
@@ -146,7 +229,7 @@ fn check_same_job(standing: &Standing, settings: &Settings, target: &Target) -> 
              `ctl --replica {url} list` show the ones that are kept"
         );
     } else if let Some(before) = before.filter(|before| !standing.ours && *before != now) {
-        let resume = newest.as_ref().map_or(String::new(), |newest| {
+        let resume = newest.map_or(String::new(), |newest| {
             format!(" resume that job with this command by adding --from {},", newest.id)
         });
         bail!(
@@ -165,13 +248,13 @@ fn check_same_job(standing: &Standing, settings: &Settings, target: &Target) -> 
 }
 
 /// Returns the id that the checkpoint has in the directory.
-fn fetch_first_whole(
+fn fetch_newest_whole(
     replica: &mut Replica,
     directory: &Directory,
-    ids: impl Iterator<Item = u64>,
+    ids: &[u64],
     url: &str,
 ) -> Result<Option<u64>> {
-    for id in ids {
+    for &id in ids.iter().rev() {
         let logged = Cell::new(Instant::now());
         let progress = |done, total| {
             if logged.get().elapsed() >= Duration::from_secs(1) {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use job::host::{Directory, ReplicaStatus, Status, WorkerState};
-use store::replica::Replica;
+use store::replica::{Replica, Standing, Tenure};
 use store::{Archive, Error, Summary};
 use tracing::{debug, error, info, warn};
 
@@ -28,12 +28,12 @@ struct State {
     due: bool,
     busy: bool,
     distrust: bool,
-    /// The replica is to be taken over for `--fresh`.
-    fresh: bool,
+    /// An upload has met damage in the directory, and the checkpointer has not heard yet.
+    local_damage: bool,
     /// The daemon is about to end.
     hurried: bool,
-    /// Someone else has the replica, for good.
-    taken: bool,
+    /// No attempt can succeed: someone else has the replica, or it cannot serve as one.
+    ended: bool,
     held: Option<u64>,
     /// When the first checkpoint came that the replica lacks, and the first after the pinned one.
     behind_since: Option<Instant>,
@@ -46,6 +46,7 @@ struct Shared {
     directory: Arc<Directory>,
     state: Mutex<State>,
     changed: Condvar,
+    tenure: Tenure,
 }
 
 #[derive(Clone)]
@@ -56,20 +57,21 @@ impl Uploader {
     pub fn start(directory: &Arc<Directory>, settings: &Settings) -> Option<Self> {
         let target = settings.replica.as_ref()?;
         let (url, (state, changed)) = (target.url().into(), Default::default());
-        let uploader = Self(Arc::new(Shared { url, directory: directory.clone(), state, changed }));
         let replica = target.open(directory, settings);
-        let thread = Thread { uploader: uploader.clone(), replica, local: None, fresh: false };
+        let (directory, tenure) = (directory.clone(), replica.tenure());
+        let uploader = Self(Arc::new(Shared { url, directory, state, changed, tenure }));
+        let thread = Thread { uploader: uploader.clone(), replica, local: None };
         std::thread::spawn(move || thread.serve());
         Some(uploader)
     }
 
     /// Call this while nothing writes checkpoints. `run` is 0 if the job is complete already.
-    pub fn begin_run(&self, run: u64, fresh: bool) {
+    pub fn begin_run(&self, run: u64) {
+        // Only the highest id will do: an older one would look as if the job had gone back.
         let archive = self.0.directory.archive().ok();
         let newest = archive.and_then(|all| all.summary(all.ids().ok()?.pop()?).ok());
         self.change(|state| {
             (state.run, state.due) = (run, true);
-            state.fresh |= fresh;
             newest.inspect(|newest| state.offer(newest));
         });
     }
@@ -84,6 +86,12 @@ impl Uploader {
         self.state().pinned
     }
 
+    /// Whether an upload has met damage in the directory since the last call.
+    pub fn take_local_damage(&self) -> bool {
+        std::mem::take(&mut self.state().local_damage)
+    }
+
+    /// Call this when someone has found damage in the replica.
     pub fn distrust(&self) {
         self.change(|state| (state.distrust, state.due) = (true, true));
     }
@@ -117,10 +125,15 @@ impl Uploader {
         self.change(|state| state.hurried = true);
     }
 
+    /// Does not wait for a request that is under way, which is as harmless as a killed daemon's.
+    pub(super) fn dismiss(&self) {
+        self.0.tenure.end();
+    }
+
     /// Whether waiting could bring the replica closer to the directory.
     pub(super) fn has_work(&self) -> bool {
         let state = self.state();
-        !state.taken && (state.behind_since.is_some() || state.busy && state.error.is_none())
+        !state.ended && (state.behind_since.is_some() || state.busy && state.error.is_none())
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -146,8 +159,6 @@ struct Thread {
     replica: Replica,
     /// Kept between uploads, for the packs' indexes that it has read.
     local: Option<(PathBuf, Archive)>,
-    /// Set until the takeover for `--fresh` has succeeded.
-    fresh: bool,
 }
 
 impl Thread {
@@ -167,27 +178,29 @@ impl Thread {
             if std::mem::take(&mut state.distrust) {
                 self.replica.distrust();
             }
-            self.fresh |= std::mem::take(&mut state.fresh);
             let run = state.run;
             drop(state);
 
             let outcome = self.attempt(run, wanted.as_ref(), &mut || begun.clone_from(&wanted));
+            if shared.tenure.has_ended() {
+                return;
+            }
             let cause = outcome.as_ref().err().and_then(|error| error.downcast_ref::<Error>());
-            // A head of our own that arrived late looks like someone else's at first.
-            let taken = matches!(cause, Some(Error::Taken { .. }))
-                && !self.fresh
-                && self.replica.look().is_ok_and(|standing| !standing.ours);
+            let ended = cause.is_some_and(|cause| self.is_final(cause));
+            let local_damage =
+                self.report_left_out() || matches!(cause, Some(Error::Damaged { .. }));
             let (held, wanted) = (self.replica.newest(), wanted.map(|wanted| wanted.id));
             let is_there = outcome.is_ok() && held.is_some() && held == wanted;
             if is_there
-                || taken
+                || ended
                 || matches!(cause, Some(Error::Damaged { .. } | Error::Gone { .. }))
             {
                 begun = None;
             }
 
             let mut state = shared.state.lock().unwrap();
-            (state.busy, state.taken, state.held) = (false, taken, held.or(state.held));
+            (state.busy, state.ended, state.held) = (false, ended, held.or(state.held));
+            state.local_damage |= local_damage;
             state.pinned.take_if(|_| begun.is_none());
             if is_there {
                 state.behind_since = state.overtaken_since;
@@ -198,7 +211,7 @@ impl Thread {
             }
             state.due |= state.behind_since.is_some() || outcome.is_err();
             report(&mut state, &outcome);
-            if taken {
+            if ended {
                 return;
             }
             if outcome.is_ok() {
@@ -218,16 +231,10 @@ impl Thread {
         wanted: Option<&Summary>,
         progress: &mut dyn FnMut(),
     ) -> Result<()> {
-        if self.fresh {
-            let run = run.max(self.replica.look()?.run);
-            if let Some(aside) = self.replica.take_over(run, true)? {
-                info!("the replica's old run is set aside in {aside}");
-            }
-            self.fresh = false;
-        }
         if let Some(aside) = self.replica.prepare(run, wanted)? {
             warn!(
-                "this directory does not continue the replica's checkpoints, so they are set aside in {aside}"
+                "this directory does not continue the replica's checkpoints, so they are set aside in \
+                 {aside}: an empty --dir with that --replica resumes from them"
             );
         }
         let Some(&Summary { id, .. }) = wanted else { return Ok(()) };
@@ -240,19 +247,42 @@ impl Thread {
         debug!(id, "replicated");
         Ok(())
     }
+
+    fn is_final(&mut self, cause: &Error) -> bool {
+        let is_lost = |standing: Standing| {
+            !standing.ours && !standing.unchecked.is_some_and(|start| start.fresh)
+        };
+        match cause {
+            // A head of our own that arrived late looks like someone else's at first.
+            Error::Taken { .. } => self.replica.look().is_ok_and(is_lost),
+            _ => matches!(cause, Error::Invalid { .. }),
+        }
+    }
+
+    /// Returns whether there were any.
+    fn report_left_out(&mut self) -> bool {
+        let left_out = self.replica.take_left_out();
+        for (id, cause) in &left_out {
+            warn!(
+                "checkpoint {id} is left out of the replica, whatever its label: {cause}. Once \
+                 `ctl verify` finds it whole, the next start uploads it"
+            );
+        }
+        !left_out.is_empty()
+    }
 }
 
 /// Logs the start and the end of an outage, and not each attempt.
 fn report(state: &mut State, outcome: &Result<()>) {
     let problem = outcome.as_ref().err().map(|cause| match cause.downcast_ref() {
-        Some(Error::Taken { .. }) if state.taken => format!("{cause}: {}", advice_if_taken()),
+        Some(Error::Taken { .. }) if state.ended => format!("{cause}: {}", advice_if_taken()),
         Some(Error::Damaged { .. }) => {
-            format!("{cause}; `ctl verify` has the daemon store it anew")
+            format!("{cause}; the job's next checkpoint does not build on it")
         }
         _ => cause.to_string(),
     });
     match (std::mem::replace(&mut state.error, problem.clone()), problem) {
-        (_, Some(problem)) if state.taken => {
+        (_, Some(problem)) if state.ended => {
             error!("uploads have ended, and the job goes on: {problem}")
         }
         (None, Some(problem)) => error!("uploads fail, and the job goes on: {problem}"),

@@ -34,6 +34,9 @@ impl Supervisor<'_> {
                 self.checkpointer.save(Unsaved::Regardless(label), Some(client))
             }
             Request::Distrust => self.checkpointer.distrust(),
+            Request::DistrustReplica => {
+                self.daemon.uploader.iter().for_each(|uploader| uploader.distrust())
+            }
             Request::CheckSegment => {
                 self.check_reachable();
             }

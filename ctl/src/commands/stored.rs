@@ -96,10 +96,13 @@ pub fn verify(context: &Context) -> Result<()> {
     if ok {
         return printed;
     }
-    let advice =
-        match context.directory().map(|directory| control::tell(&directory, &Request::Distrust)) {
-            Ok(Ok(Some(_))) => "the daemon is writing a checkpoint that does not build on it",
-            _ => "the job resumes from its newest whole checkpoint",
-        };
+    let (request, remedy) = match context.replica {
+        Some(_) => (Request::DistrustReplica, "the daemon's uploads no longer build on it"),
+        None => (Request::Distrust, "the daemon is writing a checkpoint that does not build on it"),
+    };
+    let advice = match context.directory().map(|directory| control::tell(&directory, &request)) {
+        Ok(Ok(Some(_))) => remedy,
+        _ => "the job resumes from its newest whole checkpoint",
+    };
     Err(exit::error(ErrorKind::Damaged, format!("stored data is damaged; {advice}")))
 }

@@ -50,6 +50,8 @@ pub enum Request {
     },
     /// Only on a joined host: see [`super::remote`].
     Session(super::remote::Opening),
+    /// As `Distrust`, for the data in the replica.
+    DistrustReplica,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -50,6 +50,14 @@ impl Saver {
         Ok(Self { directory, options, store, store_path, reader, job, newest, damage: None })
     }
 
+    /// The highest run that has a checkpoint in the directory, or 0. If it is above the record's,
+    /// checkpoints were brought in from elsewhere, and the record's segment is behind them.
+    pub fn stored_run(directory: &Directory) -> Result<u64> {
+        let archive = directory.archive()?;
+        let legible = archive.ids()?.into_iter().filter_map(|id| archive.summary(id).ok());
+        Ok(legible.map(|summary| summary.job.run).max().unwrap_or(0))
+    }
+
     /// Saves what a dead daemon's segment holds, and prunes nothing.
     pub fn rescue(
         directory: Arc<Directory>,

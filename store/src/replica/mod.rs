@@ -12,10 +12,13 @@
 //! 3. Only after committing head n does a writer remove objects: those uploaded for n or earlier
 //!    that n does not list. By rule 2, no later head can list them.
 
+mod note;
 mod objects;
 mod read_ahead;
 mod receipt;
 mod remote;
+mod session;
+mod unchecked;
 mod writer;
 
 use std::hash::{BuildHasher, RandomState};
@@ -23,17 +26,21 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use self::note::Tenure;
 use self::objects::Objects;
 use self::remote::Remote;
+pub use self::unchecked::Unchecked;
 pub use self::writer::{Replica, Standing};
 use crate::{Archive, Result};
 
 /// The objects under one prefix. A write is atomic, and shows in every later read and listing.
-/// After an error it may have happened, or happen yet.
+/// After an error it may have happened, or happen yet. A request that gets no answer fails with
+/// `TimedOut` or `NotConnected`.
 pub trait Bucket: Send + Sync {
     /// Where this is, for messages.
     fn url(&self) -> &str;
     /// The names and sizes of the objects directly in `folder`, which is empty or ends with `/`.
+    /// The folders in it are listed too, with a `/` after their names.
     fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>>;
     /// Fails with `NotFound` if there is no such object. The range is not empty.
     fn get(&self, key: &str, range: Range<u64>) -> io::Result<Vec<u8>>;

@@ -191,12 +191,7 @@ impl Remote {
     fn salvage(&self, number: Option<u64>) -> Result<View> {
         let (mut generation, mut objects) = (0, self.objects(0)?);
         if objects.is_empty() {
-            // A generation that was set aside has a head of its own.
-            generation = 1;
-            while !self.heads(&folder(generation))?.is_empty() {
-                generation += 1;
-            }
-            objects = self.objects(generation)?;
+            (generation, objects) = self.current_generation()?;
         }
         let number = number.max(objects.last().map(|object| object.head)).unwrap_or(0);
         let mut view = View::default();
@@ -204,6 +199,27 @@ impl Remote {
         let objects = view.names();
         view.head = Head { number, generation, doubted: number, objects, ..Head::default() };
         Ok(view)
+    }
+
+    /// Tells it from the folders, with its objects. Earlier ones may have been deleted.
+    fn current_generation(&self) -> Result<(u64, Vec<Object>)> {
+        let parse = |(name, _): (String, u64)| {
+            let number = name.strip_prefix("job-")?.strip_suffix('/')?.parse().ok()?;
+            (number <= MAX_ID && folder(number) == name).then_some(number)
+        };
+        let mut generations: Vec<_> = self.list("")?.into_iter().filter_map(parse).collect();
+        generations.sort_unstable();
+        for generation in generations.into_iter().rev() {
+            // A generation that was set aside has a head of its own.
+            if !self.heads(&folder(generation))?.is_empty() {
+                return Ok((generation + 1, Vec::new()));
+            }
+            let objects = self.objects(generation)?;
+            if !objects.is_empty() {
+                return Ok((generation, objects));
+            }
+        }
+        Ok((1, Vec::new()))
     }
 
     /// Notices objects that have gone. Returns false if the view's head is no longer the highest.

@@ -1,19 +1,17 @@
 //! Keeping a replica up to date, and resuming from one.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use super::objects::Objects;
+use super::Bucket;
+use super::note::{Note, Tenure};
 use super::receipt::Receipt;
-use super::remote::{Remote, View};
-use super::{Bucket, random};
+use super::session::{Author, Session};
+use super::unchecked::{Unchecked, UncheckedStarts};
 use crate::error::{Error, Result};
 use crate::folder::{Folder, MAX_ID};
 use crate::{Archive, Options, Store, Summary};
-
-/// A long upload commits its packs this often, so that a successor need not send them again.
-const COMMIT_EVERY: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 10 });
 
 /// What [`Replica::look`] found.
 pub struct Standing {
@@ -25,42 +23,29 @@ pub struct Standing {
     pub command: Option<String>,
     /// The newest checkpoint that it has held. Damage may have taken it since.
     pub highest_id: Option<u64>,
-    /// The job of its newest legible checkpoint.
-    pub job: Option<u128>,
+    /// Its newest legible checkpoint.
+    pub newest: Option<Summary>,
+    /// What the directory has done while the replica did not answer.
+    pub unchecked: Option<Unchecked>,
     /// The address of the checkpoints that were set aside last.
     pub aside: Option<String>,
     /// Its checkpoints at that moment.
     pub archive: Archive,
 }
 
-/// Commits heads in this directory's name.
-struct Author {
-    remote: Remote,
-    receipt: Receipt,
-    writer: u64,
-    command: String,
-    /// The server is known to honour create-if-absent.
-    checked: bool,
-}
-
-/// What is known of the replica since it was last loaded.
-struct Session {
-    objects: Objects,
-    store: Store,
-    ours: bool,
-    /// The newest checkpoint with a legible summary.
-    newest: Option<Summary>,
-    /// A commit has failed, so the view may not be the replica's.
-    stale: bool,
-}
-
-/// The one writer of a replica. After any error but [`Error::Taken`], a later call can succeed.
+/// The one writer of a replica. After any error but [`Error::Taken`] and [`Error::Invalid`], a
+/// later call can succeed.
 pub struct Replica {
     author: Author,
     options: Options,
     session: Option<Session>,
     /// Damage was reported, and no head says so yet.
     doubtful: bool,
+    unchecked: UncheckedStarts,
+    /// Older local checkpoints that are not to be uploaded.
+    passed_over: BTreeSet<u64>,
+    /// Those of them that are damaged, until the caller has heard of it.
+    left_out: Vec<(u64, Error)>,
 }
 
 impl Replica {
@@ -71,14 +56,39 @@ impl Replica {
         options: Options,
         command: String,
     ) -> Self {
-        let (remote, receipt) = (Remote(bucket), Receipt(receipt));
-        let author = Author { remote, receipt, writer: random(), command, checked: false };
-        Self { author, options, session: None, doubtful: false }
+        let tenure = Tenure::default();
+        let note = Note { path: receipt.with_extension("unchecked"), tenure: tenure.clone() };
+        Self {
+            unchecked: UncheckedStarts { note, url: bucket.url().into() },
+            author: Author::new(bucket, Receipt(Note { path: receipt, tenure }), command),
+            options,
+            session: None,
+            doubtful: false,
+            passed_over: BTreeSet::new(),
+            left_out: Vec::new(),
+        }
+    }
+
+    /// End it before giving up the directory's lock.
+    pub fn tenure(&self) -> Tenure {
+        self.unchecked.note.tenure.clone()
+    }
+
+    /// Notes a start for which the replica did not answer. [`Replica::prepare`] acts on it, in this
+    /// process or a later one.
+    pub fn note_unchecked(&self, start: Unchecked) -> Result<()> {
+        self.unchecked.add(start)
+    }
+
+    /// Call this when nothing has come of those starts, or the replica has been told.
+    pub fn forget_unchecked(&self) -> Result<()> {
+        self.unchecked.clear()
     }
 
     /// Reads the replica afresh, and changes nothing.
     pub fn look(&mut self) -> Result<Standing> {
         self.session = None;
+        let unchecked = self.unchecked.get()?;
         let (author, Session { objects, ours, newest, .. }) = self.parts()?;
         let (archive, view) = (Archive::on(objects.folder()), objects.view());
         Ok(Standing {
@@ -86,7 +96,8 @@ impl Replica {
             run: view.head.run.max(newest.as_ref().map_or(0, |newest| newest.job.run)),
             command: Some(view.head.command.clone()).filter(|command| !command.is_empty()),
             highest_id: view.highest_id(),
-            job: newest.as_ref().map(|newest| newest.job.id),
+            newest: newest.clone(),
+            unchecked,
             aside: author.remote.last_aside(&view),
             archive,
         })
@@ -116,7 +127,7 @@ impl Replica {
             true => id,
             false => highest.max(remote).unwrap_or(0).min(MAX_ID - 1) + 1,
         };
-        let fetched = Archive::on(session.objects.folder()).checkpoint(id).and_then(|checkpoint| {
+        let fetched = session.archive().checkpoint(id).and_then(|checkpoint| {
             Store::attach(local, options).adopt(checkpoint, new_id, &mut |done, total| {
                 progress(done, total);
                 Ok(())
@@ -141,22 +152,24 @@ impl Replica {
     }
 
     /// Precedes each [`Replica::upload`]: checks that the replica is still ours, and records the run.
-    /// If `local`, the directory's newest checkpoint, does not continue the replica's, those are set
-    /// aside, and their new address is returned.
+    /// If `local`, the directory's newest checkpoint, does not continue the replica's, or an unchecked
+    /// start has left them behind, they are set aside, and their new address is returned.
     pub fn prepare(&mut self, run: u64, local: Option<&Summary>) -> Result<Option<String>> {
         if let Some(session) = self.session.as_mut().filter(|session| !session.stale) {
             let current = self.author.remote.review(&mut session.objects.view())?;
             session.stale = !current;
         }
-        let (options, doubtful) = (self.options, self.doubtful);
+        let (options, doubtful, unchecked) = (self.options, self.doubtful, self.unchecked.get()?);
         let (author, session) = self.parts()?;
-        if !session.ours {
+        if !session.ours && !unchecked.is_some_and(|start| start.fresh) {
             return Err(author.remote.taken());
         }
         let recorded = session.objects.view().head.run;
         session.objects.view().head.run = recorded.max(run);
-        let mut aside = None;
-        if local.is_some_and(|local| !session.is_continued_by(local)) {
+        let (mut aside, highest) = (None, session.objects.view().highest_id());
+        if unchecked.is_some_and(|start| start.leaves_behind(highest))
+            || local.is_some_and(|local| !session.is_continued_by(local))
+        {
             aside = Some(session.set_aside(author, options)?);
         } else if doubtful {
             session.doubt(author)?;
@@ -164,131 +177,69 @@ impl Replica {
             session.commit(author)?;
         }
         self.doubtful = false;
+        // Before any upload, or that would be set aside in its turn.
+        self.unchecked.clear()?;
         Ok(aside)
     }
 
-    /// Uploads checkpoint `id`, and before it the labelled ones that the replica has missed, and
-    /// prunes. `progress` is called after each pack.
+    /// Uploads checkpoint `id`, and before it the labelled ones that the replica lacks, and prunes.
+    /// `progress` is called after each pack.
     pub fn upload(&mut self, local: &Archive, id: u64, progress: &mut dyn FnMut()) -> Result<()> {
+        let outcome = self.send_labelled(local, id, progress).and_then(|()| {
+            let (author, session) = self.parts()?;
+            match session.holds(local, id)? {
+                true => Ok(()),
+                false => session.send(author, local, id, progress),
+            }
+        });
+        self.session.iter().for_each(|session| session.objects.rest());
+        outcome
+    }
+
+    /// The older checkpoints that uploads have left out for their damage since the last call. They
+    /// have a label, or may have had one.
+    pub fn take_left_out(&mut self) -> Vec<(u64, Error)> {
+        std::mem::take(&mut self.left_out)
+    }
+
+    fn send_labelled(
+        &mut self,
+        local: &Archive,
+        before: u64,
+        progress: &mut dyn FnMut(),
+    ) -> Result<()> {
         let (author, session) = self.parts()?;
         if !session.ours {
             return Err(author.remote.taken());
         }
-        let highest = session.objects.view().highest_id();
-        let mut send_all = || {
-            let mut skipped = Ok(());
-            for earlier in local.ids()?.into_iter().filter(|&n| Some(n) > highest && n < id) {
-                let sent = local.summary(earlier).and_then(|summary| match summary.label {
-                    Some(_) => session.send(author, local, earlier, progress),
-                    None => Ok(()),
-                });
-                match sent {
-                    Err(Error::Gone { .. }) => {}
-                    // It must not hold up the newer ones.
-                    Err(damage @ Error::Damaged { .. }) => skipped = Err(damage),
-                    other => other?,
-                }
+        let (held, mut ids) = (session.archive().ids()?, local.ids()?);
+        ids.retain(|id| *id < before && held.binary_search(id).is_err());
+        self.passed_over.retain(|id| ids.binary_search(id).is_ok());
+        ids.retain(|id| !self.passed_over.contains(id));
+        for id in ids {
+            let (author, session) = self.parts()?;
+            let sent = local.summary(id).and_then(|summary| match summary.label {
+                Some(_) => session.send(author, local, id, progress).map(|()| true),
+                None => Ok(false),
+            });
+            match sent {
+                Ok(true) => continue,
+                Ok(false) | Err(Error::Gone { .. }) => {}
+                // It must not hold up the newer ones.
+                Err(damage @ Error::Damaged { .. }) => self.left_out.push((id, damage)),
+                Err(other) => return Err(other),
             }
-            let is_newest = session.newest.as_ref().is_some_and(|newest| newest.id == id);
-            if !is_newest || !session.store.has_data_of(&local.checkpoint(id)?)? {
-                session.send(author, local, id, progress)?;
-            }
-            skipped
-        };
-        let outcome = send_all();
-        session.objects.rest();
-        outcome
+            self.passed_over.insert(id);
+        }
+        Ok(())
     }
 
     fn parts(&mut self) -> Result<(&mut Author, &mut Session)> {
+        self.author.refusal.clone().map_or(Ok(()), Err)?;
         let session = match self.session.take().filter(|session| !session.stale) {
             Some(session) => session,
             None => Session::load(&self.author, self.options)?,
         };
         Ok((&mut self.author, self.session.insert(session)))
-    }
-}
-
-impl Author {
-    fn commit(&mut self, view: &mut View) -> Result<()> {
-        self.receipt.note(&view.head, self.writer)?;
-        (view.head.writer, view.head.command) = (self.writer, self.command.clone());
-        self.remote.commit(view)?;
-        if !self.checked {
-            self.remote.check_create_if_absent(view)?;
-            self.checked = true;
-        }
-        Ok(())
-    }
-}
-
-impl Session {
-    fn load(author: &Author, options: Options) -> Result<Self> {
-        let view = author.remote.load()?;
-        let ours = author.receipt.covers(&view.head)?;
-        let objects = Objects::writing(author.remote.clone(), view);
-        let archive = Archive::on(objects.folder());
-        let newest_first = archive.ids()?.into_iter().rev().map(|id| archive.summary(id));
-        let newest = newest_first
-            .filter(|read| !matches!(read, Err(Error::Damaged { .. } | Error::Gone { .. })))
-            .map(|read| read.map(Some))
-            .next()
-            .unwrap_or(Ok(None))?;
-        let store = Store::attach(objects.folder(), options);
-        Ok(Self { objects, store, ours, newest, stale: false })
-    }
-
-    fn commit(&mut self, author: &mut Author) -> Result<()> {
-        author.commit(&mut self.objects.view()).inspect_err(|_| self.stale = true)?;
-        self.ours = true;
-        Ok(())
-    }
-
-    fn doubt(&mut self, author: &mut Author) -> Result<()> {
-        self.store.distrust();
-        let mut view = self.objects.view();
-        view.head.doubted = view.head.number + 1;
-        drop(view);
-        self.commit(author)
-    }
-
-    fn set_aside(&mut self, author: &mut Author, options: Options) -> Result<String> {
-        let url =
-            author.remote.set_aside(&mut self.objects.view()).inspect_err(|_| self.stale = true)?;
-        (self.store, self.newest) = (Store::attach(self.objects.folder(), options), None);
-        self.commit(author).map(|()| url)
-    }
-
-    fn is_continued_by(&self, local: &Summary) -> bool {
-        let agrees = |newest: &Summary| match newest.id == local.id {
-            true => newest == local,
-            false => newest.job.id == local.job.id,
-        };
-        Some(local.id) >= self.objects.view().highest_id()
-            && self.newest.as_ref().is_none_or(agrees)
-    }
-
-    fn send(
-        &mut self,
-        author: &mut Author,
-        local: &Archive,
-        id: u64,
-        progress: &mut dyn FnMut(),
-    ) -> Result<()> {
-        let checkpoint = local.checkpoint(id)?;
-        let (summary, mut committed) = (checkpoint.summary().clone(), Instant::now());
-        self.store.adopt(checkpoint, id, &mut |done, total| {
-            progress();
-            if done < total && committed.elapsed() >= COMMIT_EVERY {
-                author.commit(&mut self.objects.view()).inspect_err(|_| self.stale = true)?;
-                committed = Instant::now();
-            }
-            Ok(())
-        })?;
-        // One head adds the new checkpoint and drops the old. It is due even if pruning fails.
-        let pruned = self.store.prune();
-        self.commit(author)?;
-        self.newest = Some(summary);
-        author.remote.collect(&mut self.objects.view()).and(pruned)
     }
 }

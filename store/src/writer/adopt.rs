@@ -10,9 +10,8 @@ use crate::error::Result;
 use crate::format::chunk::{self, CHUNK, Chunk};
 
 impl Store {
-    /// The copy gets `id`, and no id here may be higher. Under another id than its own it
-    /// has no label. `after_pack` gets the bytes copied and their total. A failure leaves the
-    /// finished packs for the next attempt.
+    /// The copy gets `id`. Under another id than its own it has no label. `after_pack` gets the
+    /// bytes copied and their total. A failure leaves the finished packs for the next attempt.
     pub(crate) fn adopt(
         &mut self,
         checkpoint: Checkpoint,

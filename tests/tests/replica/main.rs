@@ -1,10 +1,12 @@
 //! Replicas, through the real binaries. `.ci/replica` starts the server that these tests need.
 
+mod losses;
 mod outages;
 mod resuming;
 mod rivals;
 mod server;
 
+use std::path::PathBuf;
 use std::process::Command;
 
 use job::host::ReplicaStatus;
@@ -68,6 +70,13 @@ impl Machine {
     fn save(&self, word: &str) -> u64 {
         self.sandbox.put(0, &[&format!("word={word}"), &format!("long={}", word.repeat(300))]).ok();
         self.sandbox.ctl_json(&["checkpoint"])["id"].as_u64().unwrap()
+    }
+
+    /// The directory's manifests or packs, oldest first.
+    fn files(&self, extension: &str) -> Vec<PathBuf> {
+        let mut files = self.sandbox.stored_files();
+        files.retain(|file| file.extension().is_some_and(|ending| ending == extension));
+        files
     }
 
     #[track_caller]

@@ -39,7 +39,8 @@ fn a_job_that_loses_its_machine_during_uploads_gives_the_undisturbed_result() {
         let machine = Machine::new(&bucket);
         limit(&machine, steps);
         let daemon = machine.start(FLAGS, CHAIN);
-        assert_eq!(daemon.log().contains("downloaded checkpoint"), last_id > 0);
+        let news = if last_id > 0 { "downloaded checkpoint" } else { "starting a new job" };
+        wait_until(news, || daemon.log().contains(news));
         let status = daemon.status();
         assert!(
             status.run > last_run && status.checkpoint.map_or(0, |newest| newest.id) >= last_id
@@ -99,7 +100,7 @@ fn a_resume_falls_back_past_damage_and_never_starts_empty() {
     assert!(new.ctl("verify").expect(5, &[]).stdout.contains("1 of 2 checkpoints are whole"));
 
     let daemon = new.start("--interval 0", IDLE);
-    assert!(daemon.log().contains("cannot resume from the replica's checkpoint 2"));
+    wait_until("it says so", || daemon.log().contains("resume from the replica's checkpoint 2"));
     assert_eq!((new.word().as_str(), new.save("two")), ("one", 4));
     await_upload(&daemon, 4);
     assert_eq!(new.ctl("get long").ok(), "two".repeat(300));
@@ -137,6 +138,16 @@ fn labelled_checkpoints_stay_and_a_job_can_go_back_to_one() {
 
 #[test]
 #[ignore = "needs an S3 server: run .ci/replica"]
+fn the_jobs_folder_is_found_without_a_legible_head() {
+    const SCRIPT: &str = "ctl put word=one";
+    let bucket = Bucket::create();
+    Machine::new(&bucket).spawn("", SCRIPT).wait().ok();
+    bucket.keys(".head").iter().for_each(|key| bucket.put(key, b"damaged"));
+    Machine::new(&bucket).spawn("", SCRIPT).wait().expect(0, &["downloaded checkpoint 1"]);
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
 fn mistakes_are_named() {
     let mut machine = Machine::new(&Bucket::create());
     machine.ctl("list").expect(3, &["no job in s3://"]);
@@ -153,33 +164,6 @@ fn mistakes_are_named() {
     machine.spawn("", IDLE).wait().expect(1, &["NoSuchBucket"]);
     machine.url = "bucket/prefix".into();
     machine.spawn("", IDLE).wait().expect(2, &["s3://BUCKET/PREFIX"]);
-}
-
-#[test]
-#[ignore = "needs an S3 server: run .ci/replica"]
-fn the_replica_makes_up_for_lost_and_damaged_local_checkpoints() {
-    let machine = Machine::new(&Bucket::create());
-    let manifests = || {
-        let mut files = machine.sandbox.stored_files();
-        files.retain(|file| file.extension().is_some_and(|ending| ending == "manifest"));
-        files.sort();
-        files
-    };
-    let daemon = machine.start("--interval 0", IDLE);
-    machine.save("one");
-    machine.save("two");
-    daemon.stop();
-    manifests()[1..].iter().for_each(|file| std::fs::remove_file(file).unwrap());
-
-    let daemon = machine.start("--interval 0", IDLE);
-    assert_eq!(machine.word(), "two");
-    assert!(!daemon.stop().expect(3, &["has lost its newest"]).stderr.contains("set aside"));
-
-    manifests().iter().for_each(|file| std::fs::write(file, "damaged").unwrap());
-    machine
-        .spawn("", IDLE)
-        .wait()
-        .expect(1, &["with --from 1", "empty --dir resumes from the replica"]);
 }
 
 #[test]

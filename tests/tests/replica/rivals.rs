@@ -74,3 +74,25 @@ fn fresh_takes_over_when_an_outage_ends_and_an_empty_start_names_what_was_set_as
     daemon.lose_machine();
     third.start("", IDLE).stop().expect(3, &["starts empty", "/job-1"]);
 }
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn fresh_during_an_outage_is_remembered_by_the_next_start() {
+    for saved in [true, false] {
+        let bucket = Bucket::create();
+        let (first, mut second) = (Machine::new(&bucket), Machine::new(&bucket));
+        let daemon = first.start("--interval 0", IDLE);
+        first.save("one");
+        daemon.stop();
+        second.sandbox.run("", &["true"]).ok();
+        second.line.cut_after(-1);
+        let daemon = second.start("--fresh --interval 0", IDLE);
+        saved.then(|| second.save("two"));
+        daemon.lose_machine();
+        second.line.mend();
+        second.start("--interval 0", IDLE).stop().expect(3, &["set aside in", "/job-1"]);
+        assert_eq!(second.ctl("get word --default none").ok(), if saved { "two" } else { "none" });
+        second.url += "/job-1";
+        assert_eq!(second.ctl("get word").ok(), "one");
+    }
+}

@@ -119,10 +119,10 @@ impl Bucket for Link {
     fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         self.request(folder, |objects, folder| {
             let inside = |(key, bytes): (&String, &Vec<u8>)| {
-                let name = key.strip_prefix(&folder).filter(|name| !name.contains('/'))?;
+                let name = key.strip_prefix(&folder)?.split_inclusive('/').next()?;
                 Some((name.to_string(), bytes.len() as u64))
             };
-            Ok(objects.iter().filter_map(inside).collect())
+            Ok(objects.iter().filter_map(inside).collect::<BTreeMap<_, _>>().into_iter().collect())
         })
     }
 

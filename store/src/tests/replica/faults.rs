@@ -1,10 +1,11 @@
 //! Outages, rivals and damage, at every request.
 
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
 use super::bucket::Fault;
 use super::*;
 use crate::format::head::Head;
+use crate::replica::Unchecked;
 
 /// Checkpoint 1 is uploaded. Uploading 2 takes several packs, prunes 1 and compacts one of its packs.
 fn about_to_upload(bucket: &Link) -> (Machine, State) {
@@ -208,5 +209,109 @@ fn a_head_of_format_1_is_read_and_every_flipped_bit_is_damage() {
         bytes[bit / 8] ^= 1 << (bit % 8);
         assert!(Head::decode(&bytes, path).unwrap_err().is_damage());
         assert!(Head::decode(&stored[..bit / 8], path).unwrap_err().is_damage());
+    }
+}
+
+#[test]
+fn a_lost_head_is_made_up_for_also_when_what_was_set_aside_has_been_deleted() {
+    let bucket = Link::default();
+    about_to_upload(&bucket);
+    let mut machine = Machine::new(&bucket, 1);
+    machine.replica.take_over(4, true).unwrap();
+    machine.change("value", 7, KIB);
+    machine.upload().unwrap();
+    bucket.objects().retain(|key, _| key.starts_with("job-2/"));
+    bucket.objects().insert("job-9/notes.txt".into(), vec![1]);
+    assert_eq!(Machine::resumed(&bucket, 1).state, machine.state);
+}
+
+#[test]
+fn a_manifest_whose_table_is_damaged_is_sent_again() {
+    let bucket = Link::default();
+    let (mut machine, _) = about_to_upload(&bucket);
+    machine.upload().unwrap();
+    let key = keys(&bucket, ".manifest").remove(0);
+    *bucket.objects().get_mut(&key).unwrap().last_mut().unwrap() ^= 1;
+    machine.restart();
+    machine.upload().unwrap();
+    machine.assert_replicated();
+}
+
+#[test]
+fn a_labelled_checkpoint_that_the_replica_has_lost_is_sent_again() {
+    let bucket = Link::default();
+    let mut machine = Machine::new(&bucket, 1);
+    machine.store.write(&machine.state.set(0, "value", noise(1, KIB)).draft(Some("good"))).unwrap();
+    machine.change("value", 2, KIB);
+    machine.upload().unwrap();
+    bucket.objects().retain(|key, _| !key.ends_with("0000000001.manifest"));
+    machine.upload().unwrap();
+    assert_eq!(sound_ids(&read(&bucket)), [1, 2]);
+    machine.assert_replicated();
+}
+
+#[test]
+fn an_outage_costs_a_reader_one_timeout_however_many_packs_there_are() {
+    let bucket = Link::default();
+    let mut machine = Machine::new(&bucket, 1);
+    machine.change("large", 1, 2048 * KIB);
+    machine.upload().unwrap();
+    assert!(keys(&bucket, ".pack").len() > 10);
+    for step in 0..20 {
+        let link = bucket.other("");
+        let archive = replica::archive(Arc::new(link.clone())).unwrap().unwrap();
+        let outage = link.line().requests + step;
+        link.fail_after(step, Fault::Outage);
+        assert!(matches!(archive.verify(&|_, _| ()), Err(Error::Io { .. })));
+        assert_eq!(link.line().requests, outage + 1);
+    }
+}
+
+#[test]
+fn a_writer_whose_tenure_ends_at_any_request_leaves_the_directory_to_its_successor() {
+    for step in 0.. {
+        let bucket = Link::default();
+        let (mut machine, _) = about_to_upload(&bucket);
+        let (tenure, path) = (machine.replica.tenure(), machine.directory.path().join("receipt"));
+        let (receipt, at_the_end) =
+            (move || std::fs::read(&path).unwrap(), Arc::new(OnceLock::new()));
+        let (read, slot) = (receipt.clone(), at_the_end.clone());
+        machine.link.pause_after(step, move || {
+            tenure.end();
+            slot.set(read()).unwrap();
+        });
+        let outcome = machine.upload();
+        let Some(at_the_end) = at_the_end.get() else {
+            assert!(step > 10 && outcome.is_ok());
+            break;
+        };
+        assert_eq!(receipt(), *at_the_end);
+        machine.restart();
+        machine.upload().unwrap();
+        machine.assert_replicated();
+    }
+}
+
+#[test]
+fn an_unchecked_start_sets_aside_what_it_left_behind_once_whichever_request_fails() {
+    for step in 0.. {
+        let bucket = Link::default();
+        let (mut machine, before) = about_to_upload(&bucket);
+        for base in [0, 2] {
+            machine.replica.note_unchecked(Unchecked { base, fresh: false }).unwrap();
+        }
+        machine.link.fail_after(step, Fault::Unanswered);
+        let outcome = machine.upload();
+        let has_failed = machine.link.mend();
+        machine.restart();
+        machine.upload().unwrap();
+        assert!(bucket.objects().keys().all(|key| !key.starts_with("job-3/")));
+        machine.assert_replicated();
+        let aside = replica::archive(Arc::new(bucket.other("job-1/"))).unwrap().unwrap();
+        assert_eq!(State::read(&aside, 1).unwrap(), before);
+        if !has_failed {
+            assert_eq!(outcome.unwrap().unwrap(), "s3://model/job-1");
+            break;
+        }
     }
 }

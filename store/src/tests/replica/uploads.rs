@@ -137,9 +137,10 @@ fn a_server_that_ignores_create_if_absent_is_refused() {
     let mut machine = Machine::new(&Link::default(), 1);
     machine.link.line().ignores_conditions = true;
     machine.change("value", 1, KIB);
-    for _ in 0..2 {
-        assert!(machine.upload().unwrap_err().to_string().contains("If-None-Match"));
-    }
+    assert!(machine.upload().unwrap_err().to_string().contains("If-None-Match"));
+    let before = keys(&machine.link, "");
+    assert!(machine.upload().unwrap_err().to_string().contains("If-None-Match"));
+    assert_eq!(keys(&machine.link, ""), before);
 }
 
 #[test]

@@ -1,0 +1,80 @@
+//! The small files about a replica that lie in the job's directory.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use nix::fcntl::OFlag;
+
+use crate::disk::sync_folder;
+use crate::error::{Error, Result};
+
+const MAX_BYTES: u64 = 64 << 10;
+
+/// The time in which a writer may speak for the directory. Its thread can be stuck in a request for
+/// longer than the daemon holds the directory's lock.
+#[derive(Clone, Default)]
+pub struct Tenure(Arc<Mutex<bool>>);
+
+impl Tenure {
+    /// From then on the writer changes no file in the directory, and so begins no commit.
+    pub fn end(&self) {
+        *self.ended() = true;
+    }
+
+    pub fn has_ended(&self) -> bool {
+        *self.ended()
+    }
+
+    fn ended(&self) -> MutexGuard<'_, bool> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Lines of text. Without any there is no file.
+pub(super) struct Note {
+    pub path: PathBuf,
+    pub tenure: Tenure,
+}
+
+impl Note {
+    pub fn read(&self) -> Result<String> {
+        let (mut bytes, flags) = (Vec::new(), OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK);
+        let file = OpenOptions::new().read(true).custom_flags(flags.bits()).open(&self.path);
+        match file.and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
+            Err(cause) if cause.kind() != ErrorKind::NotFound => Err(self.failed("read", cause)),
+            _ => Ok(String::from_utf8_lossy(&bytes).into_owned()),
+        }
+    }
+
+    /// Atomically and durably.
+    pub fn write(&self, lines: impl Iterator<Item = String>) -> Result<()> {
+        let (text, ended): (String, _) =
+            (lines.map(|line| line + "\n").collect(), self.tenure.ended());
+        let outcome = match *ended {
+            true => Err(io::Error::other("the daemon has given up the directory")),
+            false if text.is_empty() => fs::remove_file(&self.path),
+            false => self.replace(&text),
+        };
+        let synced = outcome.and_then(|()| self.path.parent().map_or(Ok(()), sync_folder));
+        synced.map_err(|cause| self.failed("write", cause))
+    }
+
+    fn replace(&self, text: &str) -> io::Result<()> {
+        let mut draft = self.path.clone().into_os_string();
+        draft.push(".tmp");
+        let _ = fs::remove_file(&draft);
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(draft, &self.path)
+    }
+
+    fn failed(&self, action: &'static str, cause: io::Error) -> Error {
+        let folder = self.path.parent().and_then(|folder| folder.canonicalize().ok());
+        let path = folder.zip(self.path.file_name()).map(|(folder, name)| folder.join(name));
+        Error::Io { action, path: path.unwrap_or_else(|| self.path.clone()), cause: cause.into() }
+    }
+}
