@@ -106,6 +106,10 @@ fn clean(
         Err(cause) if cause.kind() == ErrorKind::NotOwner => return Ok(None),
         lock => lock?,
     };
+    if directory.is_some() && !options.dry_run {
+        // Without its lease file the segment would pass for gone, and not be saved.
+        place.restore_leases();
+    }
     let claim = match Segment::open(place).map_err(job::Error::from) {
         Ok(segment) => Some(JobSegment::claim(&segment)?),
         Err(cause) if matches!(cause.kind(), ErrorKind::Damaged | ErrorKind::NotFound) => None,
@@ -140,5 +144,8 @@ fn save(directory: Arc<Directory>, place: &Place) -> job::Result<Option<u64>> {
     let current = JobSegment::find(&directory)?
         .filter(|segment| segment.segment().place().path() == place.path());
     let Some((segment, record)) = current.zip(directory.record()?) else { return Ok(None) };
+    if record.run < Saver::stored_run(&directory)? {
+        return Ok(None);
+    }
     Ok(Some(Saver::rescue(directory, Arc::new(segment), &record)?.id))
 }
