@@ -20,6 +20,8 @@ const RECORD_DRAFT: &str = "checkpointd.run.tmp";
 const LOCK: &str = "checkpointd.lock";
 const SOCKET: &str = "checkpointd.sock";
 const RECEIPT: &str = "checkpointd.replica";
+/// `store::replica` puts it beside the receipt.
+const UNCHECKED: &str = "checkpointd.unchecked";
 const STORE: &str = "checkpointd.store";
 const STAND_IN: &str = "checkpointd.joined";
 
@@ -203,7 +205,7 @@ impl Directory {
 
     /// Makes this process the directory's only daemon, until the lease is dropped.
     pub fn lock(&self) -> Result<Lease> {
-        [LOCK, RECEIPT].into_iter().try_for_each(|name| self.check_trusted(name))?;
+        [LOCK, RECEIPT, UNCHECKED].into_iter().try_for_each(|name| self.check_trusted(name))?;
         let (path, shown) = (self.anchor().join(LOCK), self.path());
         let take = || {
             match private_file().open(&path) {

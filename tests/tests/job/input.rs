@@ -177,8 +177,13 @@ fn another_user_can_read_nothing_steer_nothing_and_plant_nothing() {
     };
     // The worst case: a directory that anyone may write, as /tmp is.
     sandbox.shell("chmod 755 . && mkdir -m 1777 checkpoints && cp \"$(command -v ctl)\" .").ok();
-    for name in ["checkpointd.run", "checkpointd.lock", "checkpointd.store", "checkpointd.replica"]
-    {
+    for name in [
+        "checkpointd.run",
+        "checkpointd.lock",
+        "checkpointd.store",
+        "checkpointd.replica",
+        "checkpointd.unchecked",
+    ] {
         as_other(&format!("touch checkpoints/{name}")).ok();
         sandbox.run("", &["true"]).expect(1, &[name, "another user"]);
         sandbox.shell("rm -r checkpoints/*").ok();
