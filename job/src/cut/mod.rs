@@ -22,8 +22,8 @@ const LOOKUPS_WITHOUT_INDEX: u8 = 16;
 /// A live cut reads values in place. While it is held it takes one of the job's seats, and keeps
 /// one old version of each value that has changed since. It delays nobody.
 pub struct Cut {
-    workers: Vec<State>,
-    shared: State,
+    /// The workers', and then the shared one.
+    states: Box<[State]>,
     source: Arc<dyn Source>,
 }
 
@@ -38,18 +38,19 @@ impl Cut {
             index: OnceLock::new(),
             lookups: 0.into(),
         };
-        let (workers, shared) = ((0..count).map(|rank| state(Some(rank))).collect(), state(None));
-        Self { workers, shared, source }
+        let states = (0..count + 1).map(|rank| state((rank < count).then_some(rank))).collect();
+        Self { states, source }
     }
 
     /// Each worker's state, by rank.
+    #[inline]
     pub fn workers(&self) -> &[State] {
-        &self.workers
+        &self.states[..self.states.len() - 1]
     }
 
     /// The shared keys, each with its last write.
     pub fn shared(&self) -> &State {
-        &self.shared
+        &self.states[self.states.len() - 1]
     }
 
     /// The checkpoint that this was read from; `None` for a live cut.
@@ -67,7 +68,7 @@ impl Index<usize> for Cut {
 
     #[inline]
     fn index(&self, rank: usize) -> &State {
-        &self.workers[rank]
+        &self.workers()[rank]
     }
 }
 

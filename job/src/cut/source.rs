@@ -77,7 +77,7 @@ impl InPlace {
         Self { cut: ManuallyDrop::new(cut), seat }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, rank: usize, name: &[u8]) -> Result<Option<Value<'_>>> {
         let Some(place) = self.held()?.locate(rank, name)? else { return Ok(None) };
         let tag = Tag { kind: place.kind, detail: self.lend(place.detail_at, place.detail_len)? };

@@ -21,6 +21,7 @@ pub struct Cut<M: Memory> {
 
 impl<M: Memory> Cut<M> {
     /// Takes a cut in a seat that the caller owns, in time that follows the number of workers alone.
+    #[inline(always)]
     pub fn take(memory: M, layout: Layout, seat: usize) -> Result<Self>
     where
         M: Host,
@@ -72,17 +73,23 @@ impl<M: Memory> Cut<M> {
     }
 
     /// One value. This passes over the worker's whole table: for many, use [`Cut::versions`].
+    #[inline(always)]
     pub fn locate(&self, worker: usize, name: &[u8]) -> Result<Option<Location>> {
         let mut found = None;
-        self.select(worker, Some(hash_name(name)), |contents, _| {
-            if contents.is_named(&self.memory, name)? {
-                let Contents { at, len, kind, .. } = contents;
-                let (detail_at, detail_len) =
-                    (at + len + name.len() as u64, contents.detail_len.into());
-                found = Some(Location { at, len, kind, detail_at, detail_len });
-            }
-            Ok(())
-        })?;
+        self.select(
+            worker,
+            Some(hash_name(name)),
+            #[inline(always)]
+            |contents, _| {
+                if contents.is_named(&self.memory, name)? {
+                    let Contents { at, len, kind, .. } = contents;
+                    let (detail_at, detail_len) =
+                        (at + len + name.len() as u64, contents.detail_len.into());
+                    found = Some(Location { at, len, kind, detail_at, detail_len });
+                }
+                Ok(())
+            },
+        )?;
         Ok(found)
     }
 
@@ -91,6 +98,7 @@ impl<M: Memory> Cut<M> {
         version.copy_from(&self.memory)
     }
 
+    #[inline(always)]
     fn select(
         &self,
         worker: usize,
@@ -100,9 +108,14 @@ impl<M: Memory> Cut<M> {
         self.layout.check_worker(worker)?;
         let (table, commit) = (self.layout.table(worker), self.commits[worker]);
         let wanted = |until, hash| commit < until && name_hash.is_none_or(|wanted| wanted == hash);
-        table.rows(&self.memory, wanted, |row| {
-            if row.covers(commit) { visit(table.contents(&row)?, row.from) } else { Ok(()) }
-        })
+        table.rows(
+            &self.memory,
+            wanted,
+            #[inline(always)]
+            |row| {
+                if row.covers(commit) { visit(table.contents(&row)?, row.from) } else { Ok(()) }
+            },
+        )
     }
 }
 

@@ -135,10 +135,12 @@ impl Layout {
         self.head(worker).load(memory)
     }
 
+    #[inline]
     pub(super) fn check_worker(&self, worker: usize) -> Result<()> {
         check_index("worker", worker, self.workers)
     }
 
+    #[inline]
     pub(super) fn check_seat(&self, seat: usize) -> Result<()> {
         check_index("seat", seat, self.seats)
     }
@@ -155,6 +157,7 @@ impl Layout {
         self.arena(worker).start + LINE + seat as u64 * PIN_BYTES
     }
 
+    #[inline]
     pub(super) fn table(&self, worker: usize) -> Table {
         let arena = self.arena(worker);
         let heap = arena.start + self.arena_bytes / 4 / LINE * LINE;
@@ -162,6 +165,7 @@ impl Layout {
     }
 }
 
+#[inline]
 fn check_index(what: &str, index: usize, count: usize) -> Result<()> {
     if index >= count {
         return Err(Error::Refused(format!(

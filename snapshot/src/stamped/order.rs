@@ -120,6 +120,7 @@ pub(super) fn forward(
 
 /// Occupies a seat, whatever a dead reader left in it, and returns the cut's time and each
 /// worker's commit in it.
+#[inline(always)]
 pub(super) fn scan(
     memory: &(impl Memory + Host),
     layout: &Layout,

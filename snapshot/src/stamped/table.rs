@@ -31,6 +31,7 @@ const SLOT_WORDS: usize = 5;
 const SLOT_BYTES: u64 = SLOT_WORDS as u64 * WORD;
 
 /// The hash by which a reader skips other keys' slots.
+#[inline]
 pub(super) fn hash_name(name: &[u8]) -> u32 {
     let mut hasher = fnv::FnvHasher::default();
     hasher.write(name);
@@ -53,6 +54,7 @@ impl Contents {
         self.len + u64::from(self.name_len) + u64::from(self.detail_len)
     }
 
+    #[inline]
     fn encode(&self, heap_at: u64) -> [u64; 3] {
         let place = ((self.at - heap_at) / LINE) | u64::from(self.name_len) << 48;
         let size = self.len | u64::from(self.detail_len) << 44 | u64::from(self.kind) << 56;
@@ -62,8 +64,8 @@ impl Contents {
         [place, size, hash | [place, size, hash].into_iter().fold(SEAL, mix) >> 32 << 32]
     }
 
-    fn decode(words: [u64; 3], heap: &Range<u64>) -> Result<Self> {
-        let [place, size, check] = words;
+    #[inline(always)]
+    fn decode([place, size, check]: [u64; 3], heap: &Range<u64>) -> Result<Self> {
         let contents = Self {
             at: heap.start + (place & ((1 << 48) - 1)) * LINE,
             len: size & ((1 << 44) - 1),
@@ -72,12 +74,14 @@ impl Contents {
             detail_len: (size >> 44) as u16 & 0xfff,
             kind: (size >> 56) as u8,
         };
-        if contents.encode(heap.start) != words || contents.at + contents.block_bytes() > heap.end {
+        let [.., expected] = contents.encode(heap.start);
+        if check != expected || contents.at + contents.block_bytes() > heap.end {
             return Err(Error::Damaged("the record of a value is overwritten"));
         }
         Ok(contents)
     }
 
+    #[inline(always)]
     pub(super) fn is_named(&self, memory: &impl Memory, name: &[u8]) -> Result<bool> {
         if name.len() != usize::from(self.name_len) {
             return Ok(false);
@@ -87,7 +91,8 @@ impl Contents {
             name.chunks(stored.len()).zip((self.at + self.len..).step_by(stored.len()))
         {
             memory.read(at, &mut stored[..piece.len()])?;
-            if stored[..piece.len()] != *piece {
+            // Byte by byte: a wider load would have to wait for the stores that it spans.
+            if piece.iter().zip(&stored).any(|(wanted, stored)| wanted != stored) {
                 return Ok(false);
             }
         }
@@ -137,6 +142,7 @@ pub(super) struct Row {
 }
 
 impl Row {
+    #[inline]
     pub(super) fn covers(&self, commit: u64) -> bool {
         (1..=commit).contains(&self.from) && commit < self.until
     }
@@ -208,11 +214,13 @@ impl Table {
     }
 
     /// Only for a row that covers a commit which is held, since others may be changing.
+    #[inline(always)]
     pub(super) fn contents(&self, row: &Row) -> Result<Contents> {
         Contents::decode(row.contents, &self.heap)
     }
 
     /// Visits the slots for which `wanted(until, name_hash)` holds.
+    #[inline(always)]
     pub(super) fn rows(
         &self,
         memory: &impl Memory,
@@ -222,10 +230,22 @@ impl Table {
         // Clearing room for a long batch would take longer than reading a short table.
         match self.count(memory)? {
             count @ ..=8 => self.rows_in_batches::<8>(memory, count, wanted, visit),
-            count => self.rows_in_batches::<128>(memory, count, wanted, visit),
+            count => self.many_rows(memory, count, wanted, visit),
         }
     }
 
+    #[inline(never)]
+    fn many_rows(
+        &self,
+        memory: &impl Memory,
+        count: u64,
+        wanted: impl Fn(u64, u32) -> bool,
+        visit: impl FnMut(Row) -> Result<()>,
+    ) -> Result<()> {
+        self.rows_in_batches::<128>(memory, count, wanted, visit)
+    }
+
+    #[inline(always)]
     fn rows_in_batches<const BATCH: usize>(
         &self,
         memory: &impl Memory,
@@ -261,6 +281,7 @@ impl Table {
     }
 }
 
+#[inline]
 fn unseal(word: u64, most: u64) -> Result<u64> {
     Some(word ^ SEAL)
         .filter(|&number| number <= most)
