@@ -192,8 +192,10 @@ fn a_worker_that_comes_back_from_a_partition_changes_nothing() {
         assert!(cut[0].get("copies").unwrap() == Some(vec![count; 4096]), "a torn commit");
         (cut[0].commit(), count, cut[0].get::<String>("owner").unwrap())
     };
+    // A commit that was cut off before its stamp gets one from this cut, and so shows in the next.
+    read();
     let (commit, count, _) = read();
-    let heir = "ctl get owner || ctl put owner=new; exec sleep 1000";
+    let heir = "ctl put owner=new && exec sleep 1000";
     let _new_host = network.join(2, 1, &["sh", "-c", heir]);
     await_rank(&daemon, 0, "has a new owner", |it| it.commit > commit);
 
