@@ -4,11 +4,10 @@
 //! caller → greeting, nonce      daemon → greeting, nonce      caller → proof      daemon → proof
 //! ```
 //!
-//! The proofs, and two keys for each direction, are keyed BLAKE3 hashes of both nonces under the
-//! token. The daemon proves nothing to a caller that has not. After that, each frame is a length,
-//! the bytes encrypted with BLAKE3's output stream for the frame's number, and a MAC over number and
-//! bytes. So a frame cannot be read, changed, replayed or reordered. The fabric's own traffic, keys
-//! included, has none of this.
+//! The proofs, and a key for each direction, are keyed BLAKE3 hashes of both nonces under the token.
+//! The daemon proves nothing to a caller that has not. After that, each frame is a length and bytes
+//! sealed with ChaCha20-Poly1305, whose nonce is the frame's number. So a frame cannot be read,
+//! changed, replayed or reordered. The fabric's own traffic, keys included, has none of this.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
@@ -17,11 +16,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use blake3::{Hash, Hasher, OUT_LEN};
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, MAX_TAG_LEN, Nonce, UnboundKey};
 
 use super::Token;
 
 /// Its last byte is the version of all that hosts say to each other.
-const GREETING: [u8; 12] = *b"checkpointd\x01";
+const GREETING: [u8; 12] = *b"checkpointd\x02";
 const HANDSHAKE: Duration = Duration::from_secs(10);
 pub(super) const FRAME_BYTES: usize = 64 << 10;
 
@@ -72,12 +72,7 @@ impl Channel {
         }
 
         let stream = Arc::new(stream);
-        let direction = |side| Direction {
-            stream: stream.clone(),
-            cipher: derive(side, "cipher").into(),
-            mac: derive(side, "mac").into(),
-            frames: 0,
-        };
+        let direction = |side| Direction::new(stream.clone(), derive(side, "cipher"));
         let incoming = Incoming { direction: direction(them), frame: io::Cursor::default() };
         Ok(Self { incoming, outgoing: Outgoing(direction(us)) })
     }
@@ -127,22 +122,21 @@ fn read_before<const N: usize>(mut stream: &TcpStream, deadline: Instant) -> io:
 
 struct Direction {
     stream: Arc<TcpStream>,
-    cipher: [u8; 32],
-    mac: [u8; 32],
+    key: LessSafeKey,
     frames: u64,
 }
 
 impl Direction {
-    /// Encrypts or decrypts the current frame.
-    fn apply_cipher(&self, bytes: &mut [u8]) {
-        let mut pad = vec![0; bytes.len()];
-        let mut hasher = Hasher::new_keyed(&self.cipher);
-        hasher.update(&self.frames.to_le_bytes()).finalize_xof().fill(&mut pad);
-        bytes.iter_mut().zip(pad).for_each(|(byte, pad)| *byte ^= pad);
+    fn new(stream: Arc<TcpStream>, key: Hash) -> Self {
+        let key = UnboundKey::new(&CHACHA20_POLY1305, key.as_bytes()).expect("it has 32 bytes");
+        Self { stream, key: LessSafeKey::new(key), frames: 0 }
     }
 
-    fn mac_of(&self, encrypted: &[u8]) -> Hash {
-        Hasher::new_keyed(&self.mac).update(&self.frames.to_le_bytes()).update(encrypted).finalize()
+    fn next_nonce(&mut self) -> Nonce {
+        let mut nonce = [0; _];
+        nonce[..8].copy_from_slice(&self.frames.to_le_bytes());
+        self.frames += 1;
+        Nonce::assume_unique_for_key(nonce)
     }
 }
 
@@ -161,14 +155,11 @@ impl Incoming {
         if !(1..=FRAME_BYTES).contains(&len) {
             return Err(forged());
         }
-        let mut frame = vec![0; len + OUT_LEN];
+        let mut frame = vec![0; len + MAX_TAG_LEN];
         stream.read_exact(&mut frame)?;
-        if self.direction.mac_of(&frame[..len]) != frame[len..] {
-            return Err(forged());
-        }
+        let nonce = self.direction.next_nonce();
+        self.direction.key.open_in_place(nonce, Aad::empty(), &mut frame).map_err(|_| forged())?;
         frame.truncate(len);
-        self.direction.apply_cipher(&mut frame);
-        self.direction.frames += 1;
         Ok(frame)
     }
 }
@@ -187,12 +178,12 @@ pub struct Outgoing(Direction);
 impl Write for Outgoing {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let len = bytes.len().min(FRAME_BYTES);
-        let mut frame = Vec::with_capacity(4 + len + OUT_LEN);
+        let mut frame = Vec::with_capacity(4 + len + MAX_TAG_LEN);
         frame.extend_from_slice(&(len as u32).to_le_bytes());
         frame.extend_from_slice(&bytes[..len]);
-        self.0.apply_cipher(&mut frame[4..]);
-        frame.extend_from_slice(self.0.mac_of(&frame[4..]).as_bytes());
-        self.0.frames += 1;
+        let nonce = self.0.next_nonce();
+        let tag = self.0.key.seal_in_place_separate_tag(nonce, Aad::empty(), &mut frame[4..]);
+        frame.extend_from_slice(tag.expect("a frame is short").as_ref());
         (&*self.0.stream).write_all(&frame).map(|()| len)
     }
 
@@ -220,5 +211,43 @@ impl Write for Channel {
 impl AsFd for Channel {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.stream().as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+
+    fn connected() -> [TcpStream; 2] {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        [TcpStream::connect(listener.local_addr().unwrap()).unwrap(), listener.accept().unwrap().0]
+    }
+
+    fn direction(stream: TcpStream) -> Direction {
+        Direction::new(Arc::new(stream), Hash::from([7; 32]))
+    }
+
+    #[test]
+    fn a_frame_that_is_changed_replayed_or_out_of_turn_is_refused() {
+        let ([near, mut far], mut wire) = (connected(), Vec::new());
+        let mut outgoing = Outgoing(direction(near));
+        outgoing.write_all(b"one").and_then(|()| outgoing.write_all(b"two")).unwrap();
+        drop(outgoing);
+        far.read_to_end(&mut wire).unwrap();
+        let receive = |wire: &[u8]| {
+            let ([mut near, far], mut text) = (connected(), [0; 6]);
+            near.write_all(wire).unwrap();
+            let mut incoming = Incoming { direction: direction(far), frame: io::Cursor::default() };
+            incoming.read_exact(&mut text).map(|()| text).map_err(|error| error.kind())
+        };
+        assert_eq!(receive(&wire), Ok(*b"onetwo"));
+
+        let ((one, two), mut changed) = (wire.split_at(wire.len() / 2), wire.clone());
+        changed[4] ^= 1;
+        for forged in [changed, [one, one].concat(), [two, one].concat()] {
+            assert_eq!(receive(&forged), Err(ErrorKind::InvalidData));
+        }
     }
 }

@@ -101,10 +101,10 @@ fn join_trusts_no_daemon_without_proof_and_gives_up_on_silence() {
     let address = listener.local_addr().unwrap().to_string();
     listener.set_nonblocking(true).unwrap();
     let accept = || wait_for("the host calls", || listener.accept().ok()).0;
-    let impostor = [&b"checkpointd\x01"[..], &[7; 64]].concat();
+    let impostor = [&b"checkpointd\x02"[..], &[7; 64]].concat();
     for (answer, reason) in [
         (&impostor[..], "its token differs"),
-        (b"checkpointd\x09", "same release"),
+        (b"checkpointd\x01", "same release"),
         (b"HTTP/1.1 400 Bad Request\r\n", "not checkpointd"),
     ] {
         let host = join(&sandbox, &address, &["true"]);
