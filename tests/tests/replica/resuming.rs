@@ -124,6 +124,12 @@ fn labelled_checkpoints_stay_and_a_job_can_go_back_to_one() {
     await_upload(&daemon, old.save("three"));
     assert_eq!(new.replicated_ids(), [2, 4]);
     assert_eq!(new.ctl("get word --at 2").ok(), "one");
+    for command in ["diff 2 4 --full", "history word", "check --all -- ctl get word"] {
+        let shown = new.ctl(command).expect(0, &[]);
+        let shown = shown.stdout + &shown.stderr;
+        assert!(shown.contains("one") && shown.contains("three"), "{command}: {shown}");
+    }
+    new.ctl("export out").ok();
     daemon.lose_machine();
 
     let daemon = new.start("--interval 0 --keep 1", IDLE);
