@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use snapshot::Error::StateTooLarge;
 use snapshot::keyed::adapter::State;
 use snapshot::keyed::{Keyed, Tag};
 use snapshot::stamped::{Layout, Writer};
@@ -40,12 +41,17 @@ pub fn restore(
                 writer.commit()?;
             }
         }
-        Plan::Adapted(..) => {
+        Plan::Adapted(_, shape) => {
             let reader = Reader::new(segment.clone(), Role::Daemon);
             for (rank, commit) in started() {
                 let _lease = segment.take_rank(rank)?;
                 let mut writer = reader.adapter(reader.object(rank)?, rank, State::before(commit));
                 let entries = checkpoint.entries(rank);
+                // Before allocating: what `stamped` saved may be most of the machine's memory.
+                let bytes = entries.iter().map(|entry| entry.size() as usize).sum();
+                if bytes > shape.value_bytes {
+                    return Err(StateTooLarge { bytes, limit: shape.value_bytes }.into());
+                }
                 let mut values: Vec<_> =
                     entries.iter().map(|entry| vec![0; entry.size() as usize]).collect();
                 let targets = entries.iter().zip(values.iter_mut().map(Vec::as_mut_slice));

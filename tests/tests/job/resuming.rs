@@ -34,3 +34,17 @@ fn clean_saves_a_segment_whose_lease_file_is_gone() {
     assert_eq!(sandbox.ctl_json(&["clean"])["removed"][0]["checkpoint"], 1);
     assert_eq!(sandbox.get(0, "name"), "unsaved");
 }
+
+#[test]
+fn a_state_too_large_for_another_protocol_is_refused_by_its_whole_size_and_kept() {
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start_idle("");
+    let (mut worker, value) = (sandbox.attach(0).unwrap(), vec![7u8; 100_000]);
+    worker.begin().put("a", &value).put("b", &value).commit().unwrap();
+    worker.checkpoint().unwrap();
+    drop(worker);
+    daemon.lose_machine();
+    sandbox.run("--protocol afek", &["true"]).expect(1, &["200000 bytes", "--max-state"]);
+    let _daemon = sandbox.start_idle("--protocol afek --max-state 300KB");
+    assert_eq!(sandbox.attach(0).unwrap().get::<Vec<u8>>("b").unwrap(), Some(value));
+}
