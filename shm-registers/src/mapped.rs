@@ -149,6 +149,9 @@ impl Memory for Mapped {
 
     #[inline(always)]
     fn load_many(&self, at: u64, into: &mut [u64]) -> Result<(), Fault> {
+        if into.is_empty() {
+            return Ok(());
+        }
         self.word(at)?;
         let first = self.range(at, size_of_val(into) as u64)?.cast::<AtomicU64>();
         // SAFETY: the words are aligned, and mapped for as long as `self` lives.
