@@ -113,14 +113,16 @@ impl Daemon {
     }
 
     /// A restore may be long, and there is nothing to save before it is done, so a signal ends it at
-    /// once. Commits that a killed daemon left do need saving, and only a second signal forgoes that.
+    /// once. Commits that a killed daemon left do need saving, and only a second signal forgoes that,
+    /// unless the start would go on to leave them behind.
     fn abandon_start(&self) -> impl FnMut() + Send + use<> {
         let (directory, output) = (self.directory.clone(), self.output.clone());
-        let (segment_dir, mut is_first) = (self.settings.segment_dir.clone(), true);
+        let segment_dir = self.settings.segment_dir.clone();
+        let mut may_wait = self.settings.origin == Origin::Latest;
         move || {
             if let Ok(record) = directory.record() {
                 let current = record.map(|record| record.place().path());
-                if std::mem::take(&mut is_first) && current.as_ref().is_some_and(|it| it.exists()) {
+                if std::mem::take(&mut may_wait) && current.as_ref().is_some_and(|it| it.exists()) {
                     return info!("stopping as soon as the last commits are saved");
                 }
                 let all = Place::list(segment_dir.as_deref(), &directory.segment_prefix());

@@ -6,7 +6,7 @@ use std::process::Stdio;
 use job::host::{Directory, JobState, WorkerState};
 use nix::sys::signal::Signal::{SIGCONT, SIGINT, SIGSTOP, SIGTERM, SIGUSR1};
 use shm_registers::Place;
-use tests::{Sandbox, process_state, skipped, wait_for, wait_until};
+use tests::{Sandbox, process_state, skipped_without, wait_for, wait_until};
 
 const COUNT: &[&str] = &["actor", "count"];
 
@@ -187,10 +187,10 @@ fn a_signal_during_a_restore_leaves_no_segment() {
 
 #[test]
 fn a_signal_at_the_start_saves_the_commits_that_a_killed_daemon_left() {
-    let sandbox = Sandbox::default();
-    if sandbox.shell("strace true").code != Some(0) && skipped("a_signal_at_the_start", "strace") {
+    if skipped_without("strace") {
         return;
     }
+    let sandbox = Sandbox::default();
     let daemon = sandbox.start_idle("--interval 0");
     sandbox.put(0, &["a=unsaved"]).ok();
     drop(daemon);
@@ -199,6 +199,23 @@ fn a_signal_at_the_start_saves_the_commits_that_a_killed_daemon_left() {
                      -P $PWD/checkpoints/checkpointd.run.tmp checkpointd run -- sleep 1000";
     sandbox.shell(signalled).expect(3, &["stopped at checkpoint"]);
     assert_eq!(sandbox.ctl(&["get", "a", "--at", "latest"]).ok(), "unsaved");
+}
+
+#[test]
+fn a_signal_cancels_a_fresh_start_and_keeps_the_commits_that_a_killed_daemon_left() {
+    if skipped_without("strace") {
+        return;
+    }
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start_idle("--interval 0");
+    sandbox.put(0, &["a=unsaved"]).ok();
+    drop(daemon);
+    // The signal comes while the daemon saves them, and the rename that would finish that is held up.
+    let signalled = "strace -f -o /dev/null -e inject=fsync:signal=TERM:when=1 \
+                     -e inject=/^rename:delay_enter=100s:when=1 checkpointd run --fresh -- sleep 1000";
+    sandbox.shell(signalled).expect(3, &["stopped before the workers started"]);
+    let _daemon = sandbox.start_idle("");
+    assert_eq!(sandbox.get(0, "a"), "unsaved");
 }
 
 #[test]
