@@ -96,12 +96,15 @@ pub fn verify(context: &Context) -> Result<()> {
     if ok {
         return printed;
     }
-    let (request, remedy) = match context.replica {
-        Some(_) => (Request::DistrustReplica, "the daemon's uploads no longer build on it"),
-        None => (Request::Distrust, "the daemon is writing a checkpoint that does not build on it"),
-    };
-    let advice = match context.directory().map(|directory| control::tell(&directory, &request)) {
-        Ok(Ok(Some(_))) => remedy,
+    let told = context.directory().map(|directory| match context.replica {
+        Some(_) => control::distrust_replica(&directory),
+        None => control::tell(&directory, &Request::Distrust),
+    });
+    let advice = match told {
+        Ok(Ok(Some(_))) if context.replica.is_some() => {
+            "the daemon's uploads no longer build on it"
+        }
+        Ok(Ok(Some(_))) => "the daemon is writing a checkpoint that does not build on it",
         _ => "the job resumes from its newest whole checkpoint",
     };
     Err(exit::error(ErrorKind::Damaged, format!("stored data is damaged; {advice}")))

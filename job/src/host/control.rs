@@ -167,6 +167,16 @@ pub fn kill(directory: &Directory, rank: usize) -> Result<()> {
     }
 }
 
+/// Reports damage in the replica. `None` if there is no daemon.
+pub fn distrust_replica(directory: &Directory) -> Result<Option<UnixStream>> {
+    let Some(stream) = tell(directory, &Request::DistrustReplica)? else { return Ok(None) };
+    match stream.set_read_timeout(Some(PATIENCE)).and_then(|()| receive(&stream)) {
+        // An older daemon does not know that request, and takes this one for both sides.
+        Ok(Reply::Failed(_)) => tell(directory, &Request::Distrust),
+        _ => Ok(Some(stream)),
+    }
+}
+
 /// Why a worker finds no segment. A daemon that has lost its own moves the job to a new one.
 pub(crate) fn no_segment(directory: &Directory) -> Error {
     match tell(directory, &Request::CheckSegment) {
