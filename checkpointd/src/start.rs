@@ -104,6 +104,7 @@ pub fn start(
         }
     };
     let place = found.segment.segment().place().clone();
+    let unchecked = unchecked || settings.replica.is_none();
     let noted = if unchecked { note_unchecked(directory, settings, &found) } else { Ok(()) };
     let run = noted.and_then(|()| begin(directory, settings, found, store, &next));
     if !resumed_segment && !matches!(run, Ok(Some(_))) {

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use job::ErrorKind;
 use job::host::Directory;
 use store::Error;
-use store::replica::{Replica, Standing, Unchecked};
+use store::replica::{Replica, Standing, Unchecked, note_start_without_replica};
 use tracing::{error, info, warn};
 
 use super::advice_if_taken;
@@ -98,7 +98,9 @@ pub fn resume(directory: &Directory, settings: &Settings) -> Result<Beginning> {
 
 /// Records that the job goes on without any checkpoint above `base`, and without the replica's word.
 pub fn note_unchecked(directory: &Directory, settings: &Settings, base: u64) -> Result<()> {
-    let Some(target) = &settings.replica else { return Ok(()) };
+    let Some(target) = &settings.replica else {
+        return Ok(note_start_without_replica(&directory.receipt_path(), base)?);
+    };
     let start = Unchecked { base, fresh: settings.origin == Origin::Fresh };
     Ok(target.open(directory, settings).note_unchecked(start)?)
 }
@@ -134,6 +136,10 @@ impl Start<'_> {
         let job = standing.newest.as_ref().map(|newest| newest.job.id);
         if self.local.job.is_some_and(|own| Some(own) != job) {
             return Ok(beginning);
+        }
+        if beginning.origin != Origin::Latest {
+            // A download would become the directory's newest checkpoint.
+            check_workers(standing, self.settings, url)?;
         }
         let (lost, copies): (Vec<_>, _) =
             standing.archive.ids()?.into_iter().partition(|id| Some(id) > self.local.ids.last());
@@ -237,7 +243,12 @@ fn check_same_job(standing: &Standing, settings: &Settings, url: &str) -> Result
              or set it aside with --fresh"
         );
     }
-    let (before, now) = (newest.map(|newest| newest.workers.len()), settings.sizing.workers);
+    check_workers(standing, settings, url)
+}
+
+fn check_workers(standing: &Standing, settings: &Settings, url: &str) -> Result<()> {
+    let before = standing.newest.as_ref().map(|newest| newest.workers.len());
+    let now = settings.sizing.workers;
     if let Some(before) = before.filter(|&before| before != now) {
         bail!(
             "the job in {url} has {before} workers, not {now}: resume it with -n {before}, or choose \

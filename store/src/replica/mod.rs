@@ -29,7 +29,7 @@ use std::sync::Arc;
 pub use self::note::Tenure;
 use self::objects::Objects;
 use self::remote::Remote;
-pub use self::unchecked::Unchecked;
+pub use self::unchecked::{Unchecked, note_start_without_replica};
 pub use self::writer::{Replica, Standing};
 use crate::{Archive, Result};
 

@@ -1,10 +1,15 @@
-//! A local file that remembers the starts for which a replica did not answer.
+//! A local file that remembers the starts for which a replica did not answer, or was not asked.
 //!
 //! Ids alone cannot tell afterwards whether the directory continues the replica's checkpoints: one
 //! that has lost its newest gives their ids to others.
 
-use super::note::Note;
+use std::path::Path;
+
+use super::note::{Note, Tenure};
 use crate::error::Result;
+
+/// In place of an address, for a start that named none.
+const ANY_REPLICA: &str = "*";
 
 /// What the starts since the replica last answered have done.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,23 +25,40 @@ impl Unchecked {
     pub fn leaves_behind(&self, highest: Option<u64>) -> bool {
         highest > Some(self.base)
     }
+
+    fn and(self, other: Self) -> Self {
+        Self { base: self.base.min(other.base), fresh: self.fresh || other.fresh }
+    }
+}
+
+/// Notes a start without a replica, if the directory has had one and may get it back.
+pub fn note_start_without_replica(receipt: &Path, base: u64) -> Result<()> {
+    if !receipt.exists() {
+        return Ok(());
+    }
+    UncheckedStarts::beside(receipt, ANY_REPLICA, Tenure::default())
+        .add(Unchecked { base, fresh: false })
 }
 
 /// A line for each replica: the base, `fresh` or `resumed`, and the address.
 pub(super) struct UncheckedStarts {
     pub note: Note,
-    pub url: String,
+    url: String,
 }
 
 impl UncheckedStarts {
+    pub fn beside(receipt: &Path, url: &str, tenure: Tenure) -> Self {
+        Self { note: Note { path: receipt.with_extension("unchecked"), tenure }, url: url.into() }
+    }
+
     pub fn get(&self) -> Result<Option<Unchecked>> {
-        Ok(self.note.read()?.lines().find_map(|line| self.parse(line)))
+        Ok(self.note.read()?.lines().filter_map(|line| self.parse(line)).reduce(Unchecked::and))
     }
 
     pub fn add(&self, start: Unchecked) -> Result<()> {
-        let before = self.get()?.unwrap_or(start);
-        let kind = if before.fresh || start.fresh { "fresh" } else { "resumed" };
-        self.set(Some(format!("{} {kind} {}", before.base.min(start.base), self.url)))
+        let Unchecked { base, fresh } = self.get()?.unwrap_or(start).and(start);
+        let kind = if fresh { "fresh" } else { "resumed" };
+        self.set(Some(format!("{base} {kind} {}", self.url)))
     }
 
     pub fn clear(&self) -> Result<()> {
@@ -52,7 +74,8 @@ impl UncheckedStarts {
     /// `None` for another replica's line.
     fn parse(&self, line: &str) -> Option<Unchecked> {
         let (base, rest) = line.split_once(' ')?;
-        let (kind, _) = rest.split_once(' ').filter(|(_, url)| *url == self.url)?;
+        let (kind, _) =
+            rest.split_once(' ').filter(|(_, url)| [&self.url, ANY_REPLICA].contains(url))?;
         Some(Unchecked { base: base.parse().ok()?, fresh: kind == "fresh" })
     }
 }

@@ -57,9 +57,8 @@ impl Replica {
         command: String,
     ) -> Self {
         let tenure = Tenure::default();
-        let note = Note { path: receipt.with_extension("unchecked"), tenure: tenure.clone() };
         Self {
-            unchecked: UncheckedStarts { note, url: bucket.url().into() },
+            unchecked: UncheckedStarts::beside(&receipt, bucket.url(), tenure.clone()),
             author: Author::new(bucket, Receipt(Note { path: receipt, tenure }), command),
             options,
             session: None,

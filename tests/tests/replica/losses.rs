@@ -1,8 +1,11 @@
 //! A directory whose own checkpoints are lost or damaged.
 
 use std::fs;
+use std::os::unix::net::UnixListener;
 use std::path::Path;
 
+use job::host::Directory;
+use job::host::control::{self, Reply, Request};
 use tests::wait_until;
 
 use super::*;
@@ -50,15 +53,18 @@ fn the_replica_makes_up_for_lost_and_damaged_local_checkpoints() {
 
 #[test]
 #[ignore = "needs an S3 server: run .ci/replica"]
-fn a_job_that_goes_back_during_an_outage_sets_the_replicas_newer_checkpoints_aside() {
-    for lost in [true, false] {
+fn a_job_that_goes_back_without_its_replica_sets_the_replicas_newer_checkpoints_aside() {
+    for (lost, outage) in [(true, true), (false, true), (true, false), (false, false)] {
         let mut machine = with_two_checkpoints(&Bucket::create());
         match lost {
             true => fs::remove_file(&machine.files("manifest")[1]).unwrap(),
             false => flip(&machine.files("pack")[1]),
         }
         machine.line.cut_after(-1);
-        let daemon = machine.start("--interval 0 --keep 1 --replica-wait 1ms", IDLE);
+        let daemon = match outage {
+            true => machine.start("--interval 0 --keep 1 --replica-wait 1ms", IDLE),
+            false => machine.sandbox.start("--interval 0 --keep 1", &["sh", "-c", IDLE]),
+        };
         assert_eq!(machine.word(), "one");
         machine.save("other");
         machine.save("another");
@@ -69,6 +75,49 @@ fn a_job_that_goes_back_during_an_outage_sets_the_replicas_newer_checkpoints_asi
         machine.url += "/job-1";
         assert_eq!(machine.ctl("get word").ok(), "two");
     }
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn a_whole_directory_that_ran_without_its_replica_continues_it() {
+    let machine = with_two_checkpoints(&Bucket::create());
+    let daemon = machine.sandbox.start("--interval 0", &["sh", "-c", IDLE]);
+    machine.save("three");
+    daemon.stop();
+    let log = machine.start("--interval 0", IDLE).stop().stderr;
+    assert!(!log.contains("set aside"), "{log}");
+    assert_eq!(machine.replicated_ids(), [1, 2, 3]);
+    assert!(!machine.sandbox.dir().join("checkpointd.unchecked").exists());
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn going_back_with_the_wrong_number_of_workers_downloads_nothing() {
+    let machine = with_two_checkpoints(&Bucket::create());
+    fs::write(&machine.files("manifest")[0], "damaged").unwrap();
+    machine.spawn("--from 1 -n 2", IDLE).wait().expect(1, &["resume it with -n 1"]);
+    let _daemon = machine.start("--interval 0", IDLE);
+    assert_eq!(machine.word(), "two");
+}
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn verify_reports_damage_to_an_older_daemon_in_words_that_it_knows() {
+    let bucket = Bucket::create();
+    let machine = with_two_checkpoints(&bucket);
+    bucket.damage(&bucket.keys(".pack")[0]);
+    let directory = Directory::create(&machine.sandbox.dir()).unwrap();
+    let older = UnixListener::bind(directory.socket_path()).unwrap();
+    let daemon = std::thread::spawn(move || {
+        let refusal = Reply::Failed("the daemon cannot read the request".into());
+        let first = older.accept().unwrap().0;
+        assert_eq!(control::receive::<Request>(&first).unwrap(), Request::DistrustReplica);
+        control::send(first, &refusal).unwrap();
+        control::receive::<Request>(older.accept().unwrap().0).unwrap()
+    });
+    machine.ctl("verify").expect(5, &["uploads no longer build on it"]);
+    wait_until("it has asked again", || daemon.is_finished());
+    assert_eq!(daemon.join().unwrap(), Request::Distrust);
 }
 
 #[test]
