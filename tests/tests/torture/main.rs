@@ -67,7 +67,7 @@ fn bad_settings_are_refused_before_the_history_file_is_touched() {
         ("--processes 100000", "at most 256"),
         ("--value-size 4", "at least 8 bytes"),
         ("--protocol afek --value-size 1EiB", "cannot fit"),
-        ("--seconds soon", "number of seconds"),
+        ("--seconds soon", "is not a time: write it like"),
     ] {
         sandbox.ctl(&words(&format!("torture --history history {flags}"))).expect(2, &[reason]);
     }
