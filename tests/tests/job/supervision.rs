@@ -211,9 +211,14 @@ fn a_signal_cancels_a_fresh_start_and_keeps_the_commits_that_a_killed_daemon_lef
     sandbox.put(0, &["a=unsaved"]).ok();
     drop(daemon);
     // The signal comes while the daemon saves them, and the rename that would finish that is held up.
-    let signalled = "strace -f -o /dev/null -e inject=fsync:signal=TERM:when=1 \
-                     -e inject=/^rename:delay_enter=100s:when=1 checkpointd run --fresh -- sleep 1000";
-    sandbox.shell(signalled).expect(3, &["stopped before the workers started"]);
+    let flags = "-f -o trace -e inject=fsync:signal=TERM:when=1 -e inject=/^rename:delay_enter=1000s:when=1 \
+                 checkpointd run --fresh -- sleep 1000";
+    let tracer = sandbox.spawn_command(sandbox.command("strace").args(flags.split(' ')));
+    // strace would sit out the delay even after the daemon's exit.
+    wait_until("it exits", || sandbox.trace().contains("+++ exited with 3 +++"));
+    assert!(tracer.log().contains("stopped before the workers started"), "{}", tracer.log());
+    drop(tracer);
+    wait_until("it is gone", || Directory::open(&sandbox.dir()).unwrap().lock().is_ok());
     let _daemon = sandbox.start_idle("");
     assert_eq!(sandbox.get(0, "a"), "unsaved");
 }
