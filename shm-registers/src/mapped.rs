@@ -21,6 +21,7 @@ pub struct Mapped {
     base: *mut u8,
     words: u64,
     backing: Arc<Backing>,
+    maps_at_once: bool,
 }
 
 // SAFETY: `base` points into `backing`, which any process may access at any time anyway.
@@ -31,7 +32,7 @@ unsafe impl Sync for Mapped {}
 impl Mapped {
     pub(crate) fn whole(backing: Arc<Backing>) -> Self {
         let (base, size) = backing.bounds();
-        Self { base, words: size as u64 / WORD, backing }
+        Self { base, words: size as u64 / WORD, backing, maps_at_once: true }
     }
 
     /// A smaller window of whole words, whose offsets count from `at`, a multiple of [`LINE`].
@@ -39,7 +40,14 @@ impl Mapped {
         if !at.is_multiple_of(LINE) || !size.is_multiple_of(WORD) {
             return Err(Fault::OutOfRange);
         }
-        Ok(Self { base: self.range(at, size)?, words: size / WORD, backing: self.backing.clone() })
+        Ok(Self { base: self.range(at, size)?, words: size / WORD, ..self.clone() })
+    }
+
+    /// The same window, in which committing pages only sets them aside. Clearing and mapping them,
+    /// which takes longer, is left to the threads that first touch them.
+    #[doc(hidden)]
+    pub fn mapping_on_touch(&self) -> Self {
+        Self { maps_at_once: false, ..self.clone() }
     }
 
     /// Lends a range in place.
@@ -206,7 +214,8 @@ impl Host for Mapped {
     fn commit_pages(&self, at: u64, len: u64) -> Result<(), Fault> {
         let (position, page) = (self.position_in_file(at, len)?, self.page_size());
         let start = position / page * page;
-        self.backing.commit(start, (position + len).next_multiple_of(page) - start)
+        let len = (position + len).next_multiple_of(page) - start;
+        self.backing.commit(start, len, self.maps_at_once)
     }
 
     fn release_pages(&self, at: u64, len: u64) -> Result<(), Fault> {

@@ -133,14 +133,16 @@ impl Backing {
     }
 
     /// Backs whole pages, given by their position in the file.
-    pub(crate) fn commit(&self, at: u64, len: u64) -> Result<(), Fault> {
+    pub(crate) fn commit(&self, at: u64, len: u64, map: bool) -> Result<(), Fault> {
         // In pieces: tmpfs undoes a call that a signal interrupts, and a timer could do so for ever.
         let piece = self.page_size.max(2 << 20);
         for start in (at..at + len).step_by(piece as usize) {
             let len = piece.min(at + len - start);
             self.allocate(FallocateFlags::empty(), start, len).map_err(|_| Fault::Full)?;
-            // Cheaper than one fault a page. Kernels before 5.14 refuse, and fault instead.
-            self.advise(start, len, libc::MADV_POPULATE_WRITE);
+            if map {
+                // Cheaper than one fault a page. Kernels before 5.14 refuse, and fault instead.
+                self.advise(start, len, libc::MADV_POPULATE_WRITE);
+            }
         }
         Ok(())
     }

@@ -1,11 +1,12 @@
 //! What a folder of checkpoints lies on: the file system, a replica, or a test's failing disk.
 
+use std::cell::Cell;
 use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice::POSIX_FADV_DONTNEED, fcntl, posix_fadvise};
 
 use crate::format::pack::FULL_SIZE;
 
@@ -89,7 +90,7 @@ impl Disk for LocalDisk {
         let flags = OFlag::O_NONBLOCK.bits();
         let file = OpenOptions::new().read(true).custom_flags(flags).open(self.0.join(name))?;
         let stamp = file.metadata()?.into();
-        Ok((Box::new(file), stamp))
+        Ok((Box::new(LocalSource { file, run: Cell::default() }), stamp))
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn Sink>> {
@@ -119,9 +120,29 @@ pub(crate) fn sync_folder(path: &Path) -> io::Result<()> {
     }
 }
 
-impl Source for File {
+/// Long runs leave the page cache once read, so that a restore does not take its memory twice.
+struct LocalSource {
+    file: File,
+    /// The start and end of the consecutive bytes that were read last.
+    run: Cell<(u64, u64)>,
+}
+
+impl LocalSource {
+    const LONG: u64 = 8 << 20;
+}
+
+impl Source for LocalSource {
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        self.read_exact_at(into, offset)
+        self.file.read_exact_at(into, offset)?;
+        let (start, end) = self.run.get();
+        let (mut start, end) =
+            (if end == offset { start } else { offset }, offset + into.len() as u64);
+        if end - start >= Self::LONG {
+            let _ = posix_fadvise(&self.file, start as _, (end - start) as _, POSIX_FADV_DONTNEED);
+            start = end;
+        }
+        self.run.set((start, end));
+        Ok(())
     }
 }
 

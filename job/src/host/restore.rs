@@ -78,7 +78,7 @@ fn stage<'a>(
     rank: usize,
     commit: u64,
 ) -> snapshot::Result<Staged<'a>> {
-    let mut writer = Writer::join_at(segment.memory.clone(), layout, rank, commit)?;
+    let mut writer = Writer::join_at(segment.memory.mapping_on_touch(), layout, rank, commit)?;
     let reserve =
         |entry: &'a Entry| Ok((entry, writer.reserve(entry.name(), tag_of(entry), entry.size())?));
     let places = checkpoint.entries(rank).iter().map(reserve).collect::<snapshot::Result<_>>()?;
