@@ -44,9 +44,9 @@ impl Load {
         Ok(())
     }
 
-    /// One worker's commits, round and round its keys.
-    fn mean_commit(&mut self) -> Result<f64> {
-        let (mut keys, _pinned) = (self.keys.iter().cycle(), Pinned::to(0)?);
+    /// One worker's commits, round and round the first `count` of its keys.
+    fn mean_commit(&mut self, count: usize) -> Result<f64> {
+        let (mut keys, _pinned) = (self.keys[..count].iter().cycle(), Pinned::to(0)?);
         rig::mean_time(|| {
             self.workers[0].put(keys.next().expect("endless"), black_box(&*self.value))?;
             Ok(())
@@ -93,12 +93,20 @@ pub fn tenfold(rig: &Rig, report: &mut Report) -> Result<()> {
             Ok(time)
         })?;
         loads.iter_mut().try_for_each(|load| load.rewrite().and_then(|()| load.rewrite()))?;
-        let commits = report.interleave(&names, |turn| loads[turn].mean_commit())?;
-        let measures = [
+        let keys = shapes.map(|(_, keys, _)| keys);
+        let commits = report.interleave(&names, |turn| loads[turn].mean_commit(keys[turn]))?;
+        // With the same working set, the caches treat both alike.
+        let same_keys = (keys[0] != keys[1])
+            .then(|| report.interleave(&names, |turn| loads[turn].mean_commit(keys[0])))
+            .transpose()?;
+        let mut measures = vec![
             ("commit time", Unit::Nanoseconds, &commits[..], 1.5),
             ("checkpoint time", Unit::Nanoseconds, &checkpoints, 10.0),
             ("segment memory", Unit::Bytes, &memory, 10.0),
         ];
+        if let Some(series) = &same_keys {
+            measures.insert(1, ("commit time over as many keys", Unit::Nanoseconds, series, 1.5));
+        }
         for (measure, unit, series, most) in measures {
             let what = format!("From {} to {}: {measure}", names[0], names[1]);
             report.table(&what, unit, series);
