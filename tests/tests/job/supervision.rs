@@ -214,7 +214,7 @@ fn a_signal_cancels_a_fresh_start_and_keeps_the_commits_that_a_killed_daemon_lef
     let flags = "-f -o trace -e inject=fsync:signal=TERM:when=1 -e inject=/^rename:delay_enter=1000s:when=1 \
                  checkpointd run --fresh -- sleep 1000";
     let tracer = sandbox.spawn_command(sandbox.command("strace").args(flags.split(' ')));
-    // strace would sit out the delay even after the daemon's exit.
+    // strace sits out the delay even after the daemon's exit, so it must be our child, to be killed.
     wait_until("it exits", || sandbox.trace().contains("+++ exited with 3 +++"));
     assert!(tracer.log().contains("stopped before the workers started"), "{}", tracer.log());
     drop(tracer);
