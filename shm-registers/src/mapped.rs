@@ -61,6 +61,24 @@ impl Mapped {
         Ok(unsafe { std::slice::from_raw_parts(start, len as usize) })
     }
 
+    /// Where bytes that [`Mapped::lend`] gave lie in this window.
+    #[doc(hidden)]
+    pub fn offset_of(&self, lent: &[u8]) -> Option<u64> {
+        let at = lent.as_ptr().addr().checked_sub(self.base.addr())? as u64;
+        self.range(at, lent.len() as u64).ok().map(|_| at)
+    }
+
+    /// Bytes that [`Mapped::lend`] gave, at an address where nobody can write them. `None` if the
+    /// process has no address space to spare for that.
+    #[doc(hidden)]
+    pub fn read_only<'a>(&'a self, lent: &'a [u8]) -> Option<&'a [u8]> {
+        let position = self.position_in_file(self.offset_of(lent)?, lent.len() as u64).ok()?;
+        let start = self.backing.read_only()?.wrapping_add(position as usize);
+        // SAFETY: the second mapping lives as long as `self`, and shows the very bytes of `lent`,
+        // which do not change while they are borrowed.
+        Some(unsafe { std::slice::from_raw_parts(start, lent.len()) })
+    }
+
     /// Lends a range for writing in place.
     ///
     /// # Safety

@@ -8,12 +8,14 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::libc;
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use nix::sys::statfs::{HUGETLBFS_MAGIC, fstatfs};
 use nix::unistd::{SysconfVar, geteuid, sysconf};
+use once_cell::race::OnceBox;
 
 use crate::named::{self, Named};
 use crate::{Fault, Leases, Mapped, Memory};
@@ -114,6 +116,8 @@ enum Mapping {
 /// The open file and its mapping, which every [`Mapped`] window keeps alive.
 pub(crate) struct Backing {
     mapping: Mapping,
+    /// A second mapping of the whole file, made when it is first needed.
+    read_only: OnceBox<MmapRaw>,
     file: File,
     pub(crate) page_size: u64,
     pub(crate) leases: Leases,
@@ -121,7 +125,7 @@ pub(crate) struct Backing {
 
 // SAFETY: the mapping is a pointer to memory that is shared by design; no thread owns it.
 unsafe impl Send for Backing {}
-// SAFETY: as above, and no method mutates the struct itself.
+// SAFETY: as above, and the rest is `Sync` by itself.
 unsafe impl Sync for Backing {}
 
 impl Backing {
@@ -130,6 +134,22 @@ impl Backing {
             Mapping::Named(named) => named.bounds(),
             Mapping::File(raw) => (raw.as_mut_ptr(), raw.len()),
         }
+    }
+
+    /// The start of a mapping that cannot be written. `None` if it would use up address space that
+    /// the program may need.
+    pub(crate) fn read_only(&self) -> Option<*const u8> {
+        let map = || {
+            if getrlimit(Resource::RLIMIT_AS)?.0 != RLIM_INFINITY {
+                return Err(io::Error::from(io::ErrorKind::OutOfMemory));
+            }
+            let len = self.bounds().1;
+            let mapping =
+                MmapOptions::new().len(len).no_reserve_swap().map_raw_read_only(&self.file)?;
+            mapping.advise(Advice::DontDump)?;
+            Ok(Box::new(mapping))
+        };
+        self.read_only.get_or_try_init(map).ok().map(MmapRaw::as_ptr)
     }
 
     /// Backs whole pages, given by their position in the file.
@@ -258,7 +278,13 @@ impl Segment {
 
     fn assemble(place: &Place, mapping: Mapping, file: File) -> io::Result<Self> {
         let leases = Leases::open(&place.lease_path())?;
-        let backing = Backing { mapping, page_size: page_size_of(&file)?, file, leases };
+        let backing = Backing {
+            mapping,
+            read_only: OnceBox::new(),
+            page_size: page_size_of(&file)?,
+            file,
+            leases,
+        };
         // A core dump would otherwise walk, and so allocate, the whole reservation.
         backing.advise(0, backing.bounds().1 as u64, libc::MADV_DONTDUMP);
         Ok(Self { place: place.clone(), backing: Arc::new(backing) })
