@@ -1,13 +1,18 @@
-//! A TCP connection between two holders of the token.
+//! A TCP connection between two holders of the token, secured with [Noise](https://noiseprotocol.org/noise.html).
 //!
 //! ```text
-//! caller → greeting, nonce      daemon → greeting, nonce      caller → proof      daemon → proof
+//! both     greeting         in the clear, and Noise's prologue
+//! daemon   e                the first message of NNpsk2
+//! caller   e, ee, psk       the second, which proves that the caller has the token
+//! daemon   an empty frame   which proves that the daemon has it; or zeros, to refuse
 //! ```
 //!
-//! The proofs, and a key for each direction, are keyed BLAKE3 hashes of both nonces under the token.
-//! The daemon proves nothing to a caller that has not. After that, each frame is a length and bytes
-//! sealed with ChaCha20-Poly1305, whose nonce is the frame's number. So a frame cannot be read,
-//! changed, replayed or reordered. The fabric's own traffic, keys included, has none of this.
+//! The daemon is Noise's initiator, although it answers the call. So the caller's proof depends on
+//! a key that the daemon has just made, and a recorded one is useless. Nor does the daemon send
+//! anything that depends on the token to a caller that has not proved it.
+//!
+//! After that, each frame is a length and a Noise transport message. It cannot be read, changed,
+//! replayed or reordered. The fabric's own traffic, keys included, has none of this.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
@@ -15,15 +20,24 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use blake3::{Hash, Hasher, OUT_LEN};
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, MAX_TAG_LEN, Nonce, UnboundKey};
+use snow::resolvers::{DefaultResolver, FallbackResolver, RingResolver};
+use snow::{Builder, HandshakeState, StatelessTransportState};
 
 use super::Token;
 
 /// Its last byte is the version of all that hosts say to each other.
-const GREETING: [u8; 12] = *b"checkpointd\x02";
-const HANDSHAKE: Duration = Duration::from_secs(10);
-pub(super) const FRAME_BYTES: usize = 64 << 10;
+const GREETING: [u8; 12] = *b"checkpointd\x03";
+const NOISE_PROTOCOL: &str = "Noise_NNpsk2_25519_ChaChaPoly_SHA256";
+/// The 2 of `psk2`.
+const TOKEN_POSITION: u8 = 2;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+const TAG_BYTES: usize = 16;
+/// An ephemeral public key, and the tag of an empty payload.
+const HANDSHAKE_MESSAGE_BYTES: usize = 32 + TAG_BYTES;
+const LENGTH_BYTES: usize = size_of::<u16>();
+/// The most that one Noise message carries.
+pub(super) const FRAME_BYTES: usize = u16::MAX as usize - TAG_BYTES;
 
 pub struct Channel {
     pub incoming: Incoming,
@@ -33,48 +47,48 @@ pub struct Channel {
 impl Channel {
     /// An error of the kind `PermissionDenied` or `Unsupported` will not go away by itself.
     pub fn dial(address: SocketAddr, token: &Token, patience: Duration) -> io::Result<Self> {
-        Self::shake_hands(TcpStream::connect_timeout(&address, patience)?, token, true)
+        let stream = TcpStream::connect_timeout(&address, patience)?;
+        let deadline = exchange_greetings(&stream)?;
+        let mut handshake =
+            noise(token).and_then(Builder::build_responder).map_err(noise_failed)?;
+
+        let challenge: [u8; HANDSHAKE_MESSAGE_BYTES] = read_before(&stream, deadline)?;
+        handshake.read_message(&challenge, &mut []).map_err(|_| wrong_token())?;
+        send_handshake_message(&stream, &mut handshake)?;
+
+        let mut channel = Self::after_handshake(stream, handshake)?;
+        let proof: [u8; TAG_BYTES] = read_before(channel.stream(), deadline)?;
+        channel.incoming.direction.decrypt(&proof, &mut []).map_err(|_| wrong_token())?;
+        Ok(channel)
     }
 
     pub fn accept(stream: TcpStream, token: &Token) -> io::Result<Self> {
-        Self::shake_hands(stream, token, false)
+        let deadline = exchange_greetings(&stream)?;
+        let mut handshake =
+            noise(token).and_then(Builder::build_initiator).map_err(noise_failed)?;
+
+        send_handshake_message(&stream, &mut handshake)?;
+        let answer: [u8; HANDSHAKE_MESSAGE_BYTES] = read_before(&stream, deadline)?;
+        if handshake.read_message(&answer, &mut []).is_err() {
+            // Hanging up in silence would look like a daemon that is restarting.
+            (&stream).write_all(&[0; TAG_BYTES])?;
+            return Err(wrong_token());
+        }
+
+        let mut channel = Self::after_handshake(stream, handshake)?;
+        let mut proof = [0; TAG_BYTES];
+        channel.outgoing.0.encrypt(&[], &mut proof).map_err(noise_failed)?;
+        channel.stream().as_ref().write_all(&proof)?;
+        Ok(channel)
     }
 
     /// Reads and writes go on having a timeout, until [`Channel::set_patience`].
-    fn shake_hands(mut stream: TcpStream, token: &Token, calling: bool) -> io::Result<Self> {
-        let (deadline, mut ours) = (Instant::now() + HANDSHAKE, [0; 32]);
-        stream.set_nodelay(true)?;
-        stream.set_write_timeout(Some(HANDSHAKE))?;
-        getrandom::fill(&mut ours).map_err(|cause| io::Error::other(cause.to_string()))?;
-        stream.write_all(&[&GREETING[..], &ours].concat())?;
-        check_greeting(read_before(&stream, deadline)?)?;
-        let theirs: [u8; 32] = read_before(&stream, deadline)?;
-
-        let nonces = if calling { [ours, theirs] } else { [theirs, ours] };
-        let derive = |side: &str, purpose: &str| {
-            let mut hasher = Hasher::new_keyed(&token.key);
-            hasher.update(nonces.as_flattened()).update(side.as_bytes()).update(purpose.as_bytes());
-            hasher.finalize()
-        };
-        let (us, them) = if calling { ("caller", "daemon") } else { ("daemon", "caller") };
-        let proof = derive(us, "proof");
-        if calling {
-            stream.write_all(proof.as_bytes())?;
-        }
-        // Hashes compare in constant time.
-        let is_proven = Hash::from(read_before(&stream, deadline)?) == derive(them, "proof");
-        if !calling {
-            stream.write_all(if is_proven { proof.as_bytes() } else { &[0; OUT_LEN] })?;
-        }
-        if !is_proven {
-            let message = "its token differs from ours: copy the same --token-file to every host";
-            return Err(io::Error::new(ErrorKind::PermissionDenied, message));
-        }
-
-        let stream = Arc::new(stream);
-        let direction = |side| Direction::new(stream.clone(), derive(side, "cipher"));
-        let incoming = Incoming { direction: direction(them), frame: io::Cursor::default() };
-        Ok(Self { incoming, outgoing: Outgoing(direction(us)) })
+    fn after_handshake(stream: TcpStream, handshake: HandshakeState) -> io::Result<Self> {
+        // Each direction counts its own frames, so that two threads need no lock.
+        let keys = handshake.into_stateless_transport_mode().map_err(noise_failed)?;
+        let direction = Direction { stream: Arc::new(stream), keys: Arc::new(keys), frames: 0 };
+        let incoming = Incoming { direction: direction.clone(), frame: io::Cursor::default() };
+        Ok(Self { incoming, outgoing: Outgoing(direction) })
     }
 
     pub fn stream(&self) -> &Arc<TcpStream> {
@@ -91,8 +105,19 @@ pub fn hang_up(stream: &TcpStream) {
     let _ = stream.shutdown(Shutdown::Both);
 }
 
+/// Returns when the rest of the handshake must be over.
+fn exchange_greetings(mut stream: &TcpStream) -> io::Result<Instant> {
+    let deadline = Instant::now() + HANDSHAKE_TIMEOUT;
+    stream.set_nodelay(true)?;
+    stream.set_write_timeout(Some(HANDSHAKE_TIMEOUT))?;
+    stream.write_all(&GREETING)?;
+    check_greeting(read_before(stream, deadline)?)?;
+    Ok(deadline)
+}
+
 fn check_greeting(greeting: [u8; GREETING.len()]) -> io::Result<()> {
-    let ([name @ .., theirs], [expected @ .., ours]) = (greeting, GREETING);
+    let [name @ .., theirs] = greeting;
+    let [expected @ .., ours] = GREETING;
     let problem = match (name == expected, theirs == ours) {
         (true, true) => return Ok(()),
         (true, false) => {
@@ -103,9 +128,36 @@ fn check_greeting(greeting: [u8; GREETING.len()]) -> io::Result<()> {
     Err(io::Error::new(ErrorKind::Unsupported, problem))
 }
 
+fn noise(token: &Token) -> Result<Builder<'_>, snow::Error> {
+    // ring has the faster cipher, but no X25519 that snow can use.
+    let resolver = FallbackResolver::new(Box::new(RingResolver), Box::new(DefaultResolver));
+    Builder::with_resolver(NOISE_PROTOCOL.parse()?, Box::new(resolver))
+        .prologue(&GREETING)?
+        .psk(TOKEN_POSITION, &token.key)
+}
+
+fn send_handshake_message(
+    mut stream: &TcpStream,
+    handshake: &mut HandshakeState,
+) -> io::Result<()> {
+    let mut message = [0; HANDSHAKE_MESSAGE_BYTES];
+    handshake.write_message(&[], &mut message).map_err(noise_failed)?;
+    stream.write_all(&message)
+}
+
+fn wrong_token() -> io::Error {
+    let message = "its token differs from ours: copy the same --token-file to every host";
+    io::Error::new(ErrorKind::PermissionDenied, message)
+}
+
+fn noise_failed(cause: snow::Error) -> io::Error {
+    io::Error::other(format!("cannot encrypt the connection: {cause}"))
+}
+
 /// A peer that sends a byte at a time gets no longer than any other.
 fn read_before<const N: usize>(mut stream: &TcpStream, deadline: Instant) -> io::Result<[u8; N]> {
-    let (mut bytes, mut filled) = ([0; N], 0);
+    let mut bytes = [0; N];
+    let mut filled = 0;
     while filled < N {
         let left = deadline.checked_duration_since(Instant::now()).ok_or(ErrorKind::TimedOut)?;
         stream.set_read_timeout(Some(left.max(Duration::from_millis(1))))?;
@@ -117,26 +169,29 @@ fn read_before<const N: usize>(mut stream: &TcpStream, deadline: Instant) -> io:
             Err(error) => return Err(error),
         }
     }
-    stream.set_read_timeout(Some(HANDSHAKE)).map(|()| bytes)
+    stream.set_read_timeout(Some(HANDSHAKE_TIMEOUT))?;
+    Ok(bytes)
 }
 
+#[derive(Clone)]
 struct Direction {
     stream: Arc<TcpStream>,
-    key: LessSafeKey,
+    keys: Arc<StatelessTransportState>,
+    /// The nonce of the next frame.
     frames: u64,
 }
 
 impl Direction {
-    fn new(stream: Arc<TcpStream>, key: Hash) -> Self {
-        let key = UnboundKey::new(&CHACHA20_POLY1305, key.as_bytes()).expect("it has 32 bytes");
-        Self { stream, key: LessSafeKey::new(key), frames: 0 }
+    fn encrypt(&mut self, plain: &[u8], message: &mut [u8]) -> Result<usize, snow::Error> {
+        let len = self.keys.write_message(self.frames, plain, message)?;
+        self.frames += 1;
+        Ok(len)
     }
 
-    fn next_nonce(&mut self) -> Nonce {
-        let mut nonce = [0; _];
-        nonce[..8].copy_from_slice(&self.frames.to_le_bytes());
+    fn decrypt(&mut self, message: &[u8], plain: &mut [u8]) -> Result<usize, snow::Error> {
+        let len = self.keys.read_message(self.frames, message, plain)?;
         self.frames += 1;
-        Nonce::assume_unique_for_key(nonce)
+        Ok(len)
     }
 }
 
@@ -149,16 +204,19 @@ pub struct Incoming {
 impl Incoming {
     fn next_frame(&mut self) -> io::Result<Vec<u8>> {
         let forged = || io::Error::new(ErrorKind::InvalidData, "a message was changed on its way");
-        let (mut stream, mut len) = (&*self.direction.stream, [0; 4]);
-        stream.read_exact(&mut len)?;
-        let len = u32::from_le_bytes(len) as usize;
-        if !(1..=FRAME_BYTES).contains(&len) {
+        let mut stream = &*self.direction.stream;
+        let mut length = [0; LENGTH_BYTES];
+        stream.read_exact(&mut length)?;
+        let length = usize::from(u16::from_be_bytes(length));
+        // An empty frame would read as the end of the stream.
+        if length <= TAG_BYTES {
             return Err(forged());
         }
-        let mut frame = vec![0; len + MAX_TAG_LEN];
-        stream.read_exact(&mut frame)?;
-        let nonce = self.direction.next_nonce();
-        self.direction.key.open_in_place(nonce, Aad::empty(), &mut frame).map_err(|_| forged())?;
+        let mut message = vec![0; length];
+        stream.read_exact(&mut message)?;
+        // With room for the tag too, snow saves a copy.
+        let mut frame = vec![0; length];
+        let len = self.direction.decrypt(&message, &mut frame).map_err(|_| forged())?;
         frame.truncate(len);
         Ok(frame)
     }
@@ -177,14 +235,15 @@ pub struct Outgoing(Direction);
 
 impl Write for Outgoing {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let len = bytes.len().min(FRAME_BYTES);
-        let mut frame = Vec::with_capacity(4 + len + MAX_TAG_LEN);
-        frame.extend_from_slice(&(len as u32).to_le_bytes());
-        frame.extend_from_slice(&bytes[..len]);
-        let nonce = self.0.next_nonce();
-        let tag = self.0.key.seal_in_place_separate_tag(nonce, Aad::empty(), &mut frame[4..]);
-        frame.extend_from_slice(tag.expect("a frame is short").as_ref());
-        (&*self.0.stream).write_all(&frame).map(|()| len)
+        if bytes.is_empty() {
+            return Ok(0);
+        }
+        let plain = &bytes[..bytes.len().min(FRAME_BYTES)];
+        let mut frame = vec![0; LENGTH_BYTES + plain.len() + TAG_BYTES];
+        let length = self.0.encrypt(plain, &mut frame[LENGTH_BYTES..]).map_err(noise_failed)?;
+        frame[..LENGTH_BYTES].copy_from_slice(&(length as u16).to_be_bytes());
+        self.0.stream.as_ref().write_all(&frame)?;
+        Ok(plain.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -217,34 +276,113 @@ impl AsFd for Channel {
 #[cfg(test)]
 mod tests {
     use std::net::TcpListener;
+    use std::thread;
 
     use super::*;
 
+    fn token(byte: u8) -> Token {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, [byte; 32]).unwrap();
+        Token::read(file.path()).unwrap()
+    }
+
+    fn listener() -> TcpListener {
+        TcpListener::bind("127.0.0.1:0").unwrap()
+    }
+
     fn connected() -> [TcpStream; 2] {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let listener = listener();
         [TcpStream::connect(listener.local_addr().unwrap()).unwrap(), listener.accept().unwrap().0]
     }
 
-    fn direction(stream: TcpStream) -> Direction {
-        Direction::new(Arc::new(stream), Hash::from([7; 32]))
+    /// The caller's end, and the daemon's.
+    fn shake_hands(callers: Token, daemons: Token) -> [io::Result<Channel>; 2] {
+        let listener = listener();
+        let address = listener.local_addr().unwrap();
+        let caller = thread::spawn(move || Channel::dial(address, &callers, HANDSHAKE_TIMEOUT));
+        let daemon = Channel::accept(listener.accept().unwrap().0, &daemons);
+        [caller.join().unwrap(), daemon]
+    }
+
+    fn channels() -> [Channel; 2] {
+        shake_hands(token(b'a'), token(b'a')).map(Result::unwrap)
+    }
+
+    #[test]
+    fn both_ends_learn_that_their_tokens_differ() {
+        for end in shake_hands(token(b'a'), token(b'b')) {
+            assert_eq!(end.err().unwrap().kind(), ErrorKind::PermissionDenied);
+        }
+    }
+
+    #[test]
+    fn bytes_of_any_number_cross_in_both_directions() {
+        let [mut caller, mut daemon] = channels();
+        for len in [0, 1, FRAME_BYTES, FRAME_BYTES + 1, 5 * FRAME_BYTES] {
+            let sent: Vec<u8> = (0..len).map(|index| (index % 251) as u8).collect();
+            let mut echoed = vec![0; len];
+            thread::scope(|scope| {
+                scope.spawn(|| {
+                    let mut received = vec![0; len];
+                    daemon.read_exact(&mut received).unwrap();
+                    daemon.write_all(&received).unwrap();
+                });
+                assert_eq!(caller.write(&[]).unwrap(), 0);
+                caller.write_all(&sent).unwrap();
+                caller.read_exact(&mut echoed).unwrap();
+            });
+            assert!(echoed == sent, "{len} bytes");
+        }
+    }
+
+    #[test]
+    fn a_replayed_handshake_is_refused() {
+        let listener = listener();
+        let address = listener.local_addr().unwrap();
+        let caller = thread::spawn(move || Channel::dial(address, &token(b'a'), HANDSHAKE_TIMEOUT));
+        let to_caller = listener.accept().unwrap().0;
+        let [to_daemon, accepted] = connected();
+        let daemon = thread::spawn(move || Channel::accept(accepted, &token(b'a')));
+        let pass_on = |len, mut from: &TcpStream, mut to: &TcpStream| {
+            let mut bytes = vec![0; len];
+            from.read_exact(&mut bytes).unwrap();
+            to.write_all(&bytes).unwrap();
+            bytes
+        };
+        let mut recording = pass_on(GREETING.len(), &to_caller, &to_daemon);
+        pass_on(GREETING.len() + HANDSHAKE_MESSAGE_BYTES, &to_daemon, &to_caller);
+        recording.extend(pass_on(HANDSHAKE_MESSAGE_BYTES, &to_caller, &to_daemon));
+        pass_on(TAG_BYTES, &to_daemon, &to_caller);
+        assert!(caller.join().unwrap().is_ok());
+        assert!(daemon.join().unwrap().is_ok());
+
+        let [mut replayer, accepted] = connected();
+        replayer.write_all(&recording).unwrap();
+        let refusal = Channel::accept(accepted, &token(b'a')).err().unwrap();
+        assert_eq!(refusal.kind(), ErrorKind::PermissionDenied);
     }
 
     #[test]
     fn a_frame_that_is_changed_replayed_or_out_of_turn_is_refused() {
-        let ([near, mut far], mut wire) = (connected(), Vec::new());
-        let mut outgoing = Outgoing(direction(near));
-        outgoing.write_all(b"one").and_then(|()| outgoing.write_all(b"two")).unwrap();
-        drop(outgoing);
-        far.read_to_end(&mut wire).unwrap();
+        let [mut caller, daemon] = channels();
+        caller.write_all(b"one").unwrap();
+        caller.write_all(b"two").unwrap();
+        drop(caller);
+        let mut wire = Vec::new();
+        daemon.stream().as_ref().read_to_end(&mut wire).unwrap();
         let receive = |wire: &[u8]| {
-            let ([mut near, far], mut text) = (connected(), [0; 6]);
+            let [mut near, far] = connected();
             near.write_all(wire).unwrap();
-            let mut incoming = Incoming { direction: direction(far), frame: io::Cursor::default() };
+            let stream = Arc::new(far);
+            let direction = Direction { stream, ..daemon.incoming.direction.clone() };
+            let mut incoming = Incoming { direction, frame: io::Cursor::default() };
+            let mut text = [0; 6];
             incoming.read_exact(&mut text).map(|()| text).map_err(|error| error.kind())
         };
         assert_eq!(receive(&wire), Ok(*b"onetwo"));
 
-        let ((one, two), mut changed) = (wire.split_at(wire.len() / 2), wire.clone());
+        let (one, two) = wire.split_at(wire.len() / 2);
+        let mut changed = wire.clone();
         changed[4] ^= 1;
         for forged in [changed, [one, one].concat(), [two, one].concat()] {
             assert_eq!(receive(&forged), Err(ErrorKind::InvalidData));

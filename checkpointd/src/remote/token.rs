@@ -1,8 +1,8 @@
 //! The secret that the hosts of a job share.
 
 use std::fmt;
-use std::fs::File;
-use std::io::Read;
+use std::fs::{File, Metadata};
+use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -11,7 +11,7 @@ use tracing::warn;
 
 use crate::settings::decode;
 
-/// Whoever records a handshake can try guesses at leisure.
+/// Whoever poses as the daemon for one handshake can then try guesses at leisure.
 const FEWEST_BYTES: usize = 16;
 const MOST_BYTES: u64 = 64 << 10;
 
@@ -25,13 +25,10 @@ pub struct Token {
 impl Token {
     /// Text counts the same however it was saved. Anything else counts byte for byte.
     pub fn read(path: &Path) -> Result<Self> {
-        let (mut bytes, shown) = (Vec::new(), path.display());
+        let shown = path.display();
         let advice = "make one with `(umask 077; head -c 32 /dev/urandom | base64 > FILE)`, and copy \
                       it to every host";
-        let metadata = File::open(path)
-            .and_then(|file| {
-                (&file).take(MOST_BYTES + 1).read_to_end(&mut bytes).and(file.metadata())
-            })
+        let (bytes, metadata) = read_start(path)
             .with_context(|| format!("cannot read --token-file {shown} ({advice})"))?;
         ensure!(bytes.len() as u64 <= MOST_BYTES, "{shown} is too large for a token: {advice}");
         let token = decode(&bytes).map_or(bytes, |text| text.trim().into());
@@ -51,6 +48,15 @@ impl Token {
             warn!("every user can read the token in {}: chmod 600 it", path.display());
         }
     }
+}
+
+/// One byte more than a token may have, so that an endless file is refused too.
+fn read_start(path: &Path) -> io::Result<(Vec<u8>, Metadata)> {
+    let file = File::open(path)?;
+    let metadata = file.metadata()?;
+    let mut bytes = Vec::new();
+    file.take(MOST_BYTES + 1).read_to_end(&mut bytes)?;
+    Ok((bytes, metadata))
 }
 
 impl fmt::Debug for Token {

@@ -42,7 +42,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     // Seldom, since each connection ties up a port for a minute.
     if crc32fast::hash(bytes).is_multiple_of(1024) {
         let mut caller = TcpStream::connect(LISTENER.local_addr().unwrap()).unwrap();
-        caller.write_all(&[b"checkpointd\x02", bytes].concat()).unwrap();
+        caller.write_all(&[b"checkpointd\x03", bytes].concat()).unwrap();
         caller.shutdown(Shutdown::Write).unwrap();
         let accepted =
             channel::Channel::accept(LISTENER.accept().unwrap().0, &Token { key: [7; 32] });

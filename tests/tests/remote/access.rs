@@ -86,8 +86,8 @@ fn the_token_and_the_grants_stay_secret_and_a_recording_is_useless() {
     for said in [&records[0][..], b"GET / HTTP/1.1\r\n\r\n", &[0xff; 4096]] {
         let (mut stream, mut answer) = (TcpStream::connect(&address).unwrap(), Vec::new());
         let _ = stream.write_all(said).and_then(|()| stream.read_to_end(&mut answer));
-        // At most a greeting, a nonce, and zeros in place of a proof.
-        assert!(answer.iter().skip(44).all(|&byte| byte == 0) && answer.len() <= 76, "{answer:?}");
+        // At most a greeting, the first message of Noise, and zeros in place of a proof.
+        assert!(answer.iter().skip(60).all(|&byte| byte == 0) && answer.len() <= 76, "{answer:?}");
     }
     await_vacancy(&daemon, 1);
     await_commits(&daemon, 0);
@@ -101,7 +101,7 @@ fn join_trusts_no_daemon_without_proof_and_gives_up_on_silence() {
     let address = listener.local_addr().unwrap().to_string();
     listener.set_nonblocking(true).unwrap();
     let accept = || wait_for("the host calls", || listener.accept().ok()).0;
-    let impostor = [&b"checkpointd\x02"[..], &[7; 64]].concat();
+    let impostor = [&b"checkpointd\x03"[..], &[7; 64]].concat();
     for (answer, reason) in [
         (&impostor[..], "its token differs"),
         (b"checkpointd\x01", "same release"),
