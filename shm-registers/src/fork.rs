@@ -1,7 +1,7 @@
 //! Tells a forked child from its parent without a system call.
 
-use std::sync::Once;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 static FORKS: AtomicU64 = AtomicU64::new(0);
 
@@ -14,11 +14,13 @@ impl Generation {
         extern "C" fn in_child() {
             FORKS.fetch_add(1, Relaxed);
         }
-        static WATCH: Once = Once::new();
-        WATCH.call_once(|| {
+        // Not a `Once`, which a fork could leave running for ever. A second handler does no harm.
+        static WATCHING: AtomicBool = AtomicBool::new(false);
+        if !WATCHING.load(Acquire) {
             // SAFETY: the handler only touches an atomic, which is allowed after a fork.
             unsafe { nix::libc::pthread_atfork(None, None, Some(in_child)) };
-        });
+            WATCHING.store(true, Release);
+        }
         Self(FORKS.load(Relaxed))
     }
 

@@ -26,7 +26,7 @@ pub struct Mapped {
 
 // SAFETY: `base` points into `backing`, which any process may access at any time anyway.
 unsafe impl Send for Mapped {}
-// SAFETY: as above. Words are atomic, and protocols order the accesses to byte ranges.
+// SAFETY: as above. Words are atomic, and byte ranges go through `copy`, which may race.
 unsafe impl Sync for Mapped {}
 
 impl Mapped {

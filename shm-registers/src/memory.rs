@@ -28,8 +28,8 @@ pub enum Fault {
 
 /// Memory reached by one-sided operations at byte offsets. It starts out zeroed.
 ///
-/// Words are aligned and atomic, with Rust's orderings. Byte ranges are not atomic: use them only
-/// where the protocol rules out a concurrent writer.
+/// Words are aligned and atomic, with Rust's orderings. Byte ranges are not atomic: a read that
+/// races with a write is safe, but may return any mix of old and new bytes.
 ///
 /// A back end may batch `write`s and `Relaxed` stores. They have arrived before the same handle's
 /// next fence, `Release` or `SeqCst` operation, and the handle itself always reads them back.

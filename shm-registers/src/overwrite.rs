@@ -38,7 +38,7 @@ impl Costs {
 }
 
 /// # Safety
-/// As for [`std::ptr::copy_nonoverlapping`], with at least [`WORTH_TIMING`] bytes.
+/// As for [`copy`], with no overlap and at least [`WORTH_TIMING`] bytes.
 #[inline(never)]
 pub(crate) unsafe fn overwrite(from: *const u8, to: *mut u8, len: usize) {
     thread_local!(static COSTS: Cell<Costs> = Cell::default());

@@ -1,38 +1,30 @@
-//! Copying bytes at the speed of `memcpy`, without its worst case.
+//! Copying bytes that others may be writing, at the speed of `memcpy` and without its worst case.
+//!
+//! Safe code can make any two copies race, which for plain Rust accesses is undefined. So every
+//! access is made by an instruction in `instructions`, and a race only mixes old and new bytes.
 
-use std::ptr;
+#[cfg_attr(target_arch = "x86_64", path = "x86_64.rs")]
+#[cfg_attr(target_arch = "aarch64", path = "aarch64.rs")]
+mod instructions;
+
+use instructions::{memmove, move_ends};
 
 const PAGE: usize = 4096;
 /// Below the length at which the C library turns to `rep movsb`.
 const PIECE: usize = 2048;
 
 /// # Safety
-/// As for [`ptr::copy`].
+/// `len` bytes can be read at `from` and written at `to`. The ranges may overlap.
 #[inline(always)]
 pub(crate) unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
     // SAFETY: the caller's.
     unsafe {
         match len {
-            // Two fixed moves that may overlap are cheaper than the call.
-            8..=16 => ends::<8>(from, to, len),
-            17..=32 => ends::<16>(from, to, len),
-            33..=64 => ends::<32>(from, to, len),
-            ..=PIECE => ptr::copy(from, to, len),
+            // Fixed moves that may overlap are cheaper than the call.
+            8..=64 => move_ends(from, to, len),
+            ..=PIECE => memmove(from, to, len),
             _ => long(from, to, len),
         }
-    }
-}
-
-/// # Safety
-/// As for [`ptr::copy`], with `len` from `N` to `2 * N`.
-#[inline(always)]
-unsafe fn ends<const N: usize>(from: *const u8, to: *mut u8, len: usize) {
-    // SAFETY: both ends lie inside the ranges, and are read before either is written.
-    unsafe {
-        let (first, last) =
-            (from.cast::<[u8; N]>().read(), from.add(len - N).cast::<[u8; N]>().read());
-        to.cast::<[u8; N]>().write(first);
-        to.add(len - N).cast::<[u8; N]>().write(last);
     }
 }
 
@@ -41,7 +33,7 @@ unsafe fn ends<const N: usize>(from: *const u8, to: *mut u8, len: usize) {
 /// `malloc` start 16 bytes into a page.
 ///
 /// # Safety
-/// As for [`ptr::copy`].
+/// As for [`copy`].
 #[inline]
 unsafe fn long(mut from: *const u8, mut to: *mut u8, mut len: usize) {
     let ahead = to.addr().wrapping_sub(from.addr());
@@ -52,11 +44,13 @@ unsafe fn long(mut from: *const u8, mut to: *mut u8, mut len: usize) {
             && ahead >= len
         {
             while len > PIECE {
-                ptr::copy(from, to, PIECE);
-                (from, to, len) = (from.add(PIECE), to.add(PIECE), len - PIECE);
+                memmove(from, to, PIECE);
+                from = from.add(PIECE);
+                to = to.add(PIECE);
+                len -= PIECE;
             }
         }
-        ptr::copy(from, to, len);
+        memmove(from, to, len);
     }
 }
 
@@ -64,7 +58,7 @@ unsafe fn long(mut from: *const u8, mut to: *mut u8, mut len: usize) {
 /// as fast for a destination that is not in cache and will not stay there.
 ///
 /// # Safety
-/// As for [`ptr::copy`].
+/// As for [`copy`].
 pub(crate) unsafe fn stream(from: *const u8, to: *mut u8, len: usize) {
     #[cfg(target_arch = "x86_64")]
     if len >= PAGE && from.addr().abs_diff(to.addr()) >= len && is_x86_feature_detected!("avx") {
@@ -76,29 +70,17 @@ pub(crate) unsafe fn stream(from: *const u8, to: *mut u8, len: usize) {
 }
 
 /// # Safety
-/// As for [`ptr::copy_nonoverlapping`], with at least a line to copy.
+/// As for [`copy`], with at least a page to copy, no overlap, and a processor that has AVX.
 #[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "avx")]
 unsafe fn stream_with_avx(from: *const u8, to: *mut u8, len: usize) {
-    use std::arch::x86_64::*;
     const LINE: usize = crate::LINE as usize;
     let first = to.addr().wrapping_neg() % LINE;
     let end = first + (len - first) / LINE * LINE;
-    // SAFETY: every access lies inside the ranges, and the stores are to whole aligned lines.
+    // SAFETY: the three parts lie inside the ranges, and the second is whole aligned lines.
     unsafe {
-        ptr::copy_nonoverlapping(from, to, first);
-        for at in (first..end).step_by(LINE) {
-            _mm_prefetch::<_MM_HINT_T0>(from.wrapping_add(at + PAGE / 2).cast());
-            let (low, high) = (
-                _mm256_loadu_si256(from.add(at).cast()),
-                _mm256_loadu_si256(from.add(at + 32).cast()),
-            );
-            _mm256_stream_si256(to.add(at).cast(), low);
-            _mm256_stream_si256(to.add(at + 32).cast(), high);
-        }
-        // No atomic ordering covers streaming stores until this fence has.
-        _mm_sfence();
-        ptr::copy_nonoverlapping(from.add(end), to.add(end), len - end);
+        memmove(from, to, first);
+        instructions::stream_lines(from.add(first), to.add(first), end - first);
+        memmove(from.add(end), to.add(end), len - end);
     }
 }
 
@@ -112,7 +94,8 @@ mod tests {
                 [(0, 8192), (0, 8208), (48, 8256), (8192, 16), (0, 16), (0, 4112), (16, 0)]
             {
                 for copy in [super::copy, super::stream] {
-                    let (mut expected, mut actual) = (before.clone(), before.clone());
+                    let mut expected = before.clone();
+                    let mut actual = before.clone();
                     expected.copy_within(from..from + len, to);
                     let base = actual.as_mut_ptr();
                     // SAFETY: both ranges are inside the vector.
