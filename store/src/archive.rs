@@ -8,6 +8,8 @@ use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, PoisonError, RwLock};
 
+use once_cell::race::OnceBox;
+
 use crate::catalog::{Catalog, ChunkReader};
 use crate::error::{Error, Result, found};
 use crate::folder::{Folder, Name};
@@ -28,7 +30,40 @@ const MAX_LOOKS: u32 = 100;
 pub struct Archive {
     folder: Arc<Folder>,
     /// Filled when the first chunk is needed.
-    catalog: Arc<RwLock<Catalog>>,
+    catalog: Arc<CatalogPerProcess>,
+}
+
+/// A forked child starts a catalog of its own. Its parent's may be locked and half changed, by a
+/// thread that the child does not have.
+struct CatalogPerProcess {
+    process: u32,
+    folder: Arc<Folder>,
+    catalog: RwLock<Catalog>,
+    in_child: OnceBox<Self>,
+}
+
+impl CatalogPerProcess {
+    fn new(folder: Arc<Folder>) -> Self {
+        let catalog = RwLock::new(Catalog::new(folder.clone()));
+        Self { process: std::process::id(), folder, catalog, in_child: OnceBox::new() }
+    }
+
+    fn get(&self) -> &RwLock<Catalog> {
+        if self.in_child.get().is_none() && self.process == std::process::id() {
+            return &self.catalog;
+        }
+        self.in_child.get_or_init(|| Box::new(Self::new(self.folder.clone()))).get()
+    }
+}
+
+impl Drop for CatalogPerProcess {
+    fn drop(&mut self) {
+        // What is half changed cannot be freed.
+        if self.process != std::process::id() {
+            let empty = RwLock::new(Catalog::new(self.folder.clone()));
+            std::mem::forget(std::mem::replace(&mut self.catalog, empty));
+        }
+    }
 }
 
 impl Archive {
@@ -40,7 +75,7 @@ impl Archive {
     }
 
     pub(crate) fn on(folder: Arc<Folder>) -> Self {
-        Self { catalog: Arc::new(RwLock::new(Catalog::new(folder.clone()))), folder }
+        Self { catalog: Arc::new(CatalogPerProcess::new(folder.clone())), folder }
     }
 
     /// The checkpoints there now, damaged ones included, oldest first.
@@ -95,7 +130,7 @@ impl Archive {
     /// Puts chunks in the order of their stored bytes.
     pub(crate) fn sort_by_place(&self, chunks: &mut [Chunk]) -> Result<()> {
         if !chunks.is_empty() {
-            let mut catalog = self.catalog.write().unwrap_or_else(PoisonError::into_inner);
+            let mut catalog = self.catalog.get().write().unwrap_or_else(PoisonError::into_inner);
             catalog.refresh()?;
             chunks.sort_by_cached_key(|chunk| catalog.copies(*chunk).next());
         }
@@ -111,7 +146,7 @@ impl Archive {
         into: &mut [u8],
     ) -> Result<()> {
         let mut outcome = reader.read(
-            &self.catalog.read().unwrap_or_else(PoisonError::into_inner),
+            &self.catalog.get().read().unwrap_or_else(PoisonError::into_inner),
             id,
             chunk,
             into,
@@ -121,7 +156,7 @@ impl Archive {
             if outcome.is_ok() || quiet == QUIET_LOOKS {
                 break;
             }
-            let mut catalog = self.catalog.write().unwrap_or_else(PoisonError::into_inner);
+            let mut catalog = self.catalog.get().write().unwrap_or_else(PoisonError::into_inner);
             let before: Vec<_> = catalog.copies(chunk).collect();
             let at_rest = catalog.refresh()? && catalog.copies(chunk).eq(before);
             quiet = if at_rest { quiet + 1 } else { 0 };
@@ -170,6 +205,21 @@ impl Checkpoint {
             self.archive.read_chunk(&mut reader, id, chunk, &mut value[start..])?;
         }
         Ok(value)
+    }
+
+    /// As [`Checkpoint::read`], into a buffer of exactly the value's size.
+    pub fn read_into(&self, entry: &Entry, mut into: &mut [u8]) -> Result<()> {
+        assert_eq!(into.len() as u64, entry.size());
+        if let Some(inline) = entry.inline() {
+            into.copy_from_slice(inline);
+        }
+        let mut reader = self.archive.reader();
+        for chunk in entry.chunks() {
+            let (piece, rest) = into.split_at_mut(chunk.size as usize);
+            self.archive.read_chunk(&mut reader, self.summary().id, chunk, piece)?;
+            into = rest;
+        }
+        Ok(())
     }
 }
 
