@@ -1,5 +1,7 @@
 //! A commit in the making.
 
+use std::collections::BTreeSet;
+
 use snapshot::keyed::{Keyed, Tag};
 
 use crate::worker::{Engine, Worker};
@@ -16,12 +18,14 @@ use crate::{Error, ErrorKind, Result, ToValue, Type};
 pub struct Commit<'w> {
     worker: &'w mut Worker,
     failure: Option<Error>,
+    /// Keys whose bytes may not be valid for their type. A later change may yet repair them.
+    doubtful: Option<BTreeSet<String>>,
 }
 
 impl<'w> Commit<'w> {
     #[inline(always)]
     pub(crate) fn new(worker: &'w mut Worker) -> Self {
-        Self { worker, failure: None }
+        Self { worker, failure: None, doubtful: None }
     }
 
     /// Sets a key, which may be new, to a value of any type and size.
@@ -45,7 +49,7 @@ impl<'w> Commit<'w> {
     }
 
     /// Sets a key to `len` bytes that `fill` writes straight into shared memory, saving a copy.
-    /// The slice starts with leftovers, so `fill` must write all of it.
+    /// The slice starts with leftovers, so `fill` must write all of it. Text and JSON must be valid.
     pub fn write(
         &mut self,
         key: &str,
@@ -66,12 +70,29 @@ impl<'w> Commit<'w> {
             value_type.with_tag(len, |tag| write_in_place(engine, key, tag, len, fill))
         });
         std::mem::forget(guard);
+        if value_type.syntax().is_some() {
+            self.doubt(key);
+        }
         self
     }
 
     /// Overwrites part of a value, at a cost that follows the bytes changed. Its size and type stay.
+    ///
+    /// The commit fails if it leaves text that is not UTF-8, or JSON that is not valid. For that it
+    /// parses all of a JSON value.
     pub fn patch(&mut self, key: &str, offset: u64, bytes: &[u8]) -> &mut Self {
-        self.change(key, |engine| Ok(engine.keyed_mut().patch(key.as_bytes(), offset, bytes)))
+        let mut is_valid = true;
+        self.change(key, |engine| {
+            let staged = engine.keyed_mut().patch(key.as_bytes(), offset, bytes);
+            if staged.is_ok() {
+                is_valid = engine.survives_patch(key, offset..offset + bytes.len() as u64)?;
+            }
+            Ok(staged)
+        });
+        if !is_valid {
+            self.doubt(key);
+        }
+        self
     }
 
     /// Removes a key, if it exists.
@@ -85,12 +106,20 @@ impl<'w> Commit<'w> {
     /// Makes the changes visible, and safe from this process's death. Returns the commit's number.
     #[inline(always)]
     pub fn commit(&mut self) -> Result<u64> {
+        if self.failure.is_none() && self.doubtful.is_some() {
+            self.failure = self.worker.check_staged(self.doubtful.take().unwrap_or_default()).err();
+        }
         let outcome = self.failure.clone().map_or_else(|| self.worker.publish(), Err);
         if let Err(failure) = &outcome {
             self.worker.abandon();
             self.failure = Some(failure.clone());
         }
         outcome
+    }
+
+    #[cold]
+    fn doubt(&mut self, key: &str) {
+        self.doubtful.get_or_insert_default().insert(key.to_owned());
     }
 
     /// The outer error is about the value, the inner one about the segment.

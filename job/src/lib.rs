@@ -38,5 +38,7 @@ pub use commit::Commit;
 pub use cut::{Cut, Item, State};
 pub use error::{Error, ErrorKind, Result};
 pub use outside::{Job, open};
+#[doc(hidden)]
+pub use value::Trusted;
 pub use value::{Array, Element, FromValue, Json, Serde, ToValue, Type, Typed, Value};
 pub use worker::{SharedWorker, Worker, attach};

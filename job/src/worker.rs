@@ -1,7 +1,9 @@
 //! A process's handle on its rank.
 
+mod staged;
 mod threads;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -252,6 +254,14 @@ impl Worker {
     pub(crate) fn engine_mut(&mut self) -> Result<&mut Engine> {
         self.check_lease()?;
         Ok(&mut self.engine)
+    }
+
+    /// Fails unless what is staged for these keys is valid for its type.
+    #[inline(never)]
+    pub(crate) fn check_staged(&self, keys: BTreeSet<String>) -> Result<()> {
+        self.check_lease()?;
+        keys.iter()
+            .try_for_each(|key| self.engine.check_staged(key).map_err(|error| error.about_key(key)))
     }
 
     #[inline(always)]

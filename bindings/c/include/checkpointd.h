@@ -208,6 +208,7 @@ struct checkpointd_change checkpointd_set_array(const char *key,
 
 /**
  * Overwrites `size` bytes of a value, from the byte `offset` on. The value's size and type stay.
+ * The commit checks that text and JSON are still valid.
  */
 CHECKPOINTD_MUST_USE
 struct checkpointd_change checkpointd_patch(const char *key,
@@ -314,7 +315,7 @@ enum checkpointd_status checkpointd_describe(const struct checkpointd_state *sta
 
 /**
  * Points to the bytes of a value in a cut, without a copy. They stay as they are until the cut is
- * freed, and must not be written.
+ * freed. A write to them raises SIGSEGV.
  */
 CHECKPOINTD_MUST_USE
 enum checkpointd_status checkpointd_view(const struct checkpointd_state *state,

@@ -1,11 +1,11 @@
 //! The changes that a commit is made of.
 
-use std::ffi::{c_char, c_void};
+use std::ffi::{CStr, c_char, c_void};
 use std::ptr;
 
 use job::{Result, Type, Typed};
 
-use crate::arguments::{invalid, slice, text};
+use crate::arguments::{invalid, slice, string, text};
 
 // Programs store these in a `Change` only through the functions below.
 const BYTES: u32 = 1;
@@ -64,20 +64,16 @@ impl Change {
             let key = text(self.key, "a key")?;
             let about_key = |error| invalid(format!("key {key:?}: {error}"));
             let bytes = || slice(self.data.cast(), self.size, "the data").map_err(about_key);
-            let string = || text(self.data.cast(), "the text").map_err(about_key);
+            // The commit checks that this is UTF-8, or JSON.
+            let characters =
+                || string(self.data.cast(), "the text").map(CStr::to_bytes).map_err(about_key);
             number = self.number.to_le_bytes();
             let action = match self.action {
                 BYTES => Action::Put(Typed(&Type::Bytes, bytes()?)),
-                TEXT => Action::Put(Typed(&Type::Text, string()?.as_bytes())),
+                TEXT => Action::Put(Typed(&Type::Text, characters()?)),
                 INTEGER => Action::Put(Typed(&Type::Integer, &number)),
                 FLOAT => Action::Put(Typed(&Type::Float, &number)),
-                JSON => {
-                    let json = string()?;
-                    if let Err(cause) = serde_json::from_str::<serde::de::IgnoredAny>(json) {
-                        return Err(about_key(invalid(format!("the text is not JSON: {cause}"))));
-                    }
-                    Action::Put(Typed(&Type::Json, json.as_bytes()))
-                }
+                JSON => Action::Put(Typed(&Type::Json, characters()?)),
                 ARRAY => {
                     let dtype = text(self.dtype, "the dtype").map_err(about_key)?.into();
                     let shape =
@@ -149,6 +145,7 @@ pub extern "C" fn checkpointd_set_array(
 }
 
 /// Overwrites `size` bytes of a value, from the byte `offset` on. The value's size and type stay.
+/// The commit checks that text and JSON are still valid.
 #[unsafe(no_mangle)]
 #[must_use]
 pub extern "C" fn checkpointd_patch(

@@ -211,7 +211,7 @@ pub unsafe extern "C" fn checkpointd_describe(
 }
 
 /// Points to the bytes of a value in a cut, without a copy. They stay as they are until the cut is
-/// freed, and must not be written.
+/// freed. A write to them raises SIGSEGV.
 #[unsafe(no_mangle)]
 #[must_use]
 pub unsafe extern "C" fn checkpointd_view(
@@ -220,18 +220,27 @@ pub unsafe extern "C" fn checkpointd_view(
     data: *mut *const c_void,
     size: *mut usize,
 ) -> Status {
-    let look = |value: Value| {
-        if matches!(state, Some(State::Own(_))) {
-            return Err(invalid("only a cut keeps a value in place: take a snapshot, or copy it"));
-        }
+    guard(|| {
         // SAFETY: the crate's contract.
-        let (data, size) = unsafe { (out(data)?, out(size)?) };
+        let key = unsafe { text(key, "the key") }?;
+        let value = match state_of(state)? {
+            State::InCut(cut, rank) => part(cut, *rank).view(key, |_, _| true)?,
+            State::Own(worker) if worker.lock()?.size(key)?.is_none() => None,
+            State::Own(_) => {
+                return Err(invalid(format!(
+                    "key {key:?}: only a cut keeps a value in place: take a snapshot, or copy it"
+                )));
+            }
+        };
+        let Some(value) = value else { return Ok(CheckpointdAbsent) };
+        // SAFETY: the crate's contract.
+        let data = unsafe { out(data) }?;
+        // SAFETY: the crate's contract.
+        let size = unsafe { out(size) }?;
         data.write(value.bytes().as_ptr().cast());
         size.write(value.bytes().len());
-        Ok(())
-    };
-    // SAFETY: the crate's contract.
-    unsafe { read(state, key, look) }
+        Ok(CheckpointdOk)
+    })
 }
 
 /// Calls `visit` with each key in order, and `context`. It may call this library, but must return:

@@ -4,10 +4,9 @@ use std::ffi::{c_char, c_int};
 use std::{ptr, slice};
 
 use job::{ErrorKind, Type};
-use pyo3::intern;
+use once_cell::race::OnceBox;
 use pyo3::prelude::*;
-use pyo3::sync::PyOnceLock;
-use pyo3::types::{PyCapsule, PyDict};
+use pyo3::types::{PyCapsule, PyDict, PyString, PyTuple};
 use smallvec::SmallVec;
 
 use crate::error::{Failure, Result};
@@ -21,26 +20,34 @@ pub struct NumPy {
     scalar: Py<PyAny>,
     /// The type string of each element type that has passed [`NumPy::type_string`].
     accepted: Py<PyDict>,
+    dtype_name: Py<PyString>,
+    metadata_name: Py<PyString>,
+    interface_name: Py<PyString>,
 }
 
-static NUMPY: PyOnceLock<NumPy> = PyOnceLock::new();
+/// PyO3's cells, and so its `intern!`, give up the GIL while they hold a lock. A fork at that moment
+/// would leave the lock taken in the child. This cell has none.
+static NUMPY: OnceBox<NumPy> = OnceBox::new();
 
 impl NumPy {
     pub fn import(py: Python<'_>) -> PyResult<&Self> {
-        if let Some(numpy) = NUMPY.get(py) {
-            return Ok(numpy);
-        }
-        // Outside the cell's lock, which a fork during the import would leave taken.
-        let module = py.import("numpy")?;
-        let (array, scalar) =
-            (module.getattr("ndarray")?.into(), module.getattr("generic")?.into());
-        let numpy = Self { module: module.into(), array, scalar, accepted: PyDict::new(py).into() };
-        Ok(NUMPY.get_or_init(py, || numpy))
+        NUMPY.get_or_try_init(|| {
+            let module = py.import("numpy")?;
+            Ok(Box::new(Self {
+                array: module.getattr("ndarray")?.into(),
+                scalar: module.getattr("generic")?.into(),
+                module: module.into(),
+                accepted: PyDict::new(py).into(),
+                dtype_name: PyString::intern(py, "dtype").into(),
+                metadata_name: PyString::intern(py, "metadata").into(),
+                interface_name: PyString::intern(py, "__array_struct__").into(),
+            }))
+        })
     }
 
     /// `None` if the program has not imported NumPy, and so has no arrays.
     pub fn if_imported(py: Python<'_>) -> PyResult<Option<&Self>> {
-        if NUMPY.get(py).is_none() {
+        if NUMPY.get().is_none() {
             let modules = py.import("sys")?.getattr("modules")?;
             if modules.call_method1("get", ("numpy",))?.is_none() {
                 return Ok(None);
@@ -59,12 +66,15 @@ impl NumPy {
     }
 
     /// The type and the elements of a plain array, or of a scalar that is a number or a time.
-    pub fn lend<'py>(&self, value: &Bound<'py, PyAny>) -> Result<Option<(Type, Lent<'py>)>> {
+    pub fn lend<'py>(
+        &self,
+        value: &Bound<'py, PyAny>,
+    ) -> Result<Option<(Type, BorrowedArray<'py>)>> {
         let scalar = !value.get_type().is(&self.array);
         if scalar && !self.is_scalar(value)? {
             return Ok(None);
         }
-        let mut dtype = self.type_string(&value.getattr(intern!(value.py(), "dtype"))?)?;
+        let mut dtype = self.type_string(&value.getattr(&self.dtype_name)?)?;
         let lent = if scalar {
             let numpy = self.module.bind(value.py());
             let comes_back_as = numpy.call_method1("dtype", (&dtype,))?.getattr("type")?;
@@ -73,19 +83,46 @@ impl NumPy {
                 return Ok(None);
             }
             dtype.replace_range(..1, SCALAR_MARK);
-            Lent::of(&numpy.call_method1("asarray", (value,))?)?
+            self.elements_of(&numpy.call_method1("asarray", (value,))?)?
         } else {
-            Lent::of(value)?
+            self.elements_of(value)?
         };
         let shape = lent.elements.axes.iter().map(|axis| axis.len as u64).collect();
         Ok(Some((Type::Array { dtype, shape }, lent)))
+    }
+
+    /// A new array whose elements are not set. `numpy.empty` would widen `S0` and `U0`.
+    pub fn allocate<'py>(
+        &self,
+        shape: Bound<'py, PyTuple>,
+        dtype: &str,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        self.array.bind(shape.py()).call1((shape, dtype))
+    }
+
+    /// `array` must be a `numpy.ndarray`, and not of a subclass.
+    pub fn elements_of<'py>(&self, array: &Bound<'py, PyAny>) -> PyResult<BorrowedArray<'py>> {
+        let capsule = array.getattr(&self.interface_name)?.cast_into::<PyCapsule>()?;
+        // SAFETY: NumPy documents this as the contents of the capsule, which is alive.
+        let interface = unsafe { capsule.pointer_checked(None)?.cast::<Interface>().as_ref() };
+        assert_eq!(interface.two, 2, "NumPy's array interface has changed");
+        // SAFETY: the shape and the strides have an entry for each dimension.
+        let axes = (0..interface.dimensions as usize).map(|axis| unsafe {
+            Axis { len: *interface.shape.add(axis) as usize, stride: *interface.strides.add(axis) }
+        });
+        let elements = Elements {
+            data: interface.data,
+            element_size: interface.element_size as usize,
+            axes: axes.collect(),
+        };
+        Ok(BorrowedArray { elements, _capsule: capsule })
     }
 
     /// Refuses an element type that its string does not describe in full.
     fn type_string(&self, dtype: &Bound<PyAny>) -> Result<String> {
         let accepted = self.accepted.bind(dtype.py());
         // Element types that differ only in their metadata are equal.
-        let has_metadata = !dtype.getattr(intern!(dtype.py(), "metadata"))?.is_none();
+        let has_metadata = !dtype.getattr(&self.metadata_name)?.is_none();
         if !has_metadata && let Some(string) = accepted.get_item(dtype)? {
             return Ok(string.extract()?);
         }
@@ -120,27 +157,9 @@ struct Interface {
 }
 
 /// An array's elements, and the reference that keeps them alive.
-pub struct Lent<'py> {
+pub struct BorrowedArray<'py> {
     pub elements: Elements,
     _capsule: Bound<'py, PyCapsule>,
-}
-
-impl<'py> Lent<'py> {
-    /// `array` must be a `numpy.ndarray`, and not of a subclass.
-    pub fn of(array: &Bound<'py, PyAny>) -> PyResult<Self> {
-        let capsule = array.getattr(intern!(array.py(), "__array_struct__"))?;
-        let capsule = capsule.cast_into::<PyCapsule>()?;
-        // SAFETY: NumPy documents this as the contents of the capsule, which is alive.
-        let interface = unsafe { capsule.pointer_checked(None)?.cast::<Interface>().as_ref() };
-        assert_eq!(interface.two, 2, "NumPy's array interface has changed");
-        // SAFETY: the shape and the strides have an entry for each dimension.
-        let axes = (0..interface.dimensions as usize).map(|axis| unsafe {
-            Axis { len: *interface.shape.add(axis) as usize, stride: *interface.strides.add(axis) }
-        });
-        let (data, element_size) = (interface.data, interface.element_size as usize);
-        let elements = Elements { data, element_size, axes: axes.collect() };
-        Ok(Self { elements, _capsule: capsule })
-    }
 }
 
 struct Axis {
@@ -148,7 +167,7 @@ struct Axis {
     stride: isize,
 }
 
-/// Where an array's elements lie. It is only ever borrowed from a [`Lent`].
+/// Where an array's elements lie. It is only ever borrowed from a [`BorrowedArray`].
 pub struct Elements {
     pub data: *mut u8,
     element_size: usize,
@@ -167,7 +186,7 @@ impl Elements {
     pub fn contiguous(&self) -> Option<&[u8]> {
         match self.runs() {
             _ if self.size() == 0 => Some(&[]),
-            // SAFETY: one run covers the array, which the `Lent` keeps alive.
+            // SAFETY: one run covers the array, which the `BorrowedArray` keeps alive.
             ([], size) => Some(unsafe { slice::from_raw_parts(self.data, size) }),
             _ => None,
         }
@@ -181,13 +200,31 @@ impl Elements {
         unsafe { gather(self.data, axes, run, into) }
     }
 
+    /// A copy in row-major order.
+    pub fn to_vec(&self) -> job::Result<Vec<u8>> {
+        let size = self.size();
+        let mut bytes = Vec::new();
+        bytes.try_reserve_exact(size).map_err(|_| {
+            job::Error::new(ErrorKind::Full, format!("there is no memory for {size} bytes"))
+        })?;
+        if let Some(contiguous) = self.contiguous() {
+            bytes.extend_from_slice(contiguous);
+        } else {
+            bytes.resize(size, 0);
+            self.gather(&mut bytes);
+        }
+        Ok(bytes)
+    }
+
     /// The axes that have to be walked, and the bytes that lie together at each stop.
     fn runs(&self) -> (&[Axis], usize) {
-        let (mut axes, mut run) = (&self.axes[..], self.element_size);
+        let mut axes = &self.axes[..];
+        let mut run = self.element_size;
         while let [outer @ .., last] = axes
             && (last.len == 1 || last.stride == run as isize)
         {
-            (axes, run) = (outer, run * last.len);
+            axes = outer;
+            run *= last.len;
         }
         (axes, run)
     }

@@ -3,14 +3,15 @@
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use job::{ErrorKind, Type, Value};
+use job::{ErrorKind, Type};
 use pyo3::exceptions::{PyIndexError, PyKeyError};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyIterator, PyList, PyTuple};
 
 use crate::array::NumPy;
+use crate::decode;
 use crate::error::{Failure, Result};
-use crate::{LARGE, decode};
+use crate::limits::LARGE;
 
 /// Opens the job in a directory for reading, whether or not it is running.
 #[pyfunction]
@@ -124,14 +125,15 @@ impl State {
 
     fn read<'py>(&self, py: Python<'py>, key: &str) -> Result<Option<Bound<'py, PyAny>>> {
         let cut = self.cut.get().held()?;
-        let find = || self.within(&cut).get::<Value>(key);
+        let is_viewed = |is_array, size| is_array && size >= LARGE as u64;
+        let find = || self.within(&cut).view(key, is_viewed);
         let found = if cut.checkpoint().is_some() { py.detach(find) } else { find() };
         let Some(value) = found? else { return Ok(None) };
         let object = decode::type_of(value).map_err(Failure::from).and_then(|found| match found {
             Type::Array { dtype, shape } if value.bytes().len() >= LARGE => {
                 let address = value.bytes().as_ptr().expose_provenance();
-                let lender = Lender { _cut: cut.clone(), address, dtype, shape };
-                Ok(NumPy::import(py)?.module.bind(py).call_method1("asarray", (lender,))?)
+                let base = ViewBase { _cut: cut.clone(), address, dtype, shape };
+                Ok(NumPy::import(py)?.module.bind(py).call_method1("asarray", (base,))?)
             }
             other => decode::copy(py, &other, value.bytes()),
         });
@@ -174,9 +176,9 @@ impl State {
 }
 
 /// The base of an array that views a cut. It offers no buffer, so NumPy refuses to make the array
-/// writable.
+/// writable. Some of its functions ignore that, so the pages cannot be written either.
 #[pyclass(frozen, module = "checkpointd")]
-struct Lender {
+pub struct ViewBase {
     _cut: Arc<job::Cut>,
     address: usize,
     dtype: String,
@@ -184,10 +186,11 @@ struct Lender {
 }
 
 #[pymethods]
-impl Lender {
+impl ViewBase {
     #[getter]
     fn __array_interface__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
-        let (interface, read_only) = (PyDict::new(py), true);
+        let interface = PyDict::new(py);
+        let read_only = true;
         interface.set_item("version", 3)?;
         interface.set_item("data", (self.address, read_only))?;
         interface.set_item("typestr", &self.dtype)?;

@@ -2,20 +2,20 @@
 
 use std::ptr;
 
-use job::{ErrorKind, ToValue, Type, Typed, Value};
+use job::{ErrorKind, ToValue, Trusted, Type, Value};
 use pyo3::exceptions::PyValueError;
+use pyo3::ffi;
 use pyo3::prelude::*;
 use pyo3::types::{IntoPyDict, PyBytes, PyFloat, PyInt, PyString, PyTuple};
-use pyo3::{ffi, intern};
 
-use crate::LARGE;
-use crate::array::{Lent, NumPy, SCALAR_MARK};
+use crate::array::{NumPy, SCALAR_MARK};
 use crate::error::{Failure, Result};
+use crate::limits::LARGE;
 
 /// A value's type, checked against its size.
 pub fn type_of(value: Value) -> job::Result<Type> {
     let value_type = value.value_type()?;
-    match Typed(&value_type, value.bytes()).with_value(|_| ()) {
+    match Trusted(&value_type, value.bytes()).with_value(|_| ()) {
         Ok(()) => Ok(value_type),
         Err(error) => Err(job::Error::new(ErrorKind::Damaged, error.to_string())),
     }
@@ -42,11 +42,11 @@ pub fn copy<'py>(py: Python<'py>, value_type: &Type, bytes: &[u8]) -> Result<Bou
             parsed => parsed?,
         },
         (Type::Bytes | Type::Array { .. }, _) => {
-            let (object, mut room) = allocate(py, value_type, bytes.len())?;
+            let (object, mut contents) = allocate(py, value_type, bytes.len())?;
             if bytes.len() < LARGE {
-                room.fill(bytes)
+                contents.fill(bytes)
             } else {
-                py.detach(|| room.fill(bytes))
+                py.detach(|| contents.fill(bytes))
             }
             match value_type {
                 Type::Array { dtype, .. } if dtype.starts_with(SCALAR_MARK) => {
@@ -63,15 +63,15 @@ pub fn copy<'py>(py: Python<'py>, value_type: &Type, bytes: &[u8]) -> Result<Bou
 }
 
 /// The contents of a new object, which nobody else has seen yet.
-pub struct Room {
+pub struct NewContents {
     start: *mut u8,
     size: usize,
 }
 
 // SAFETY: nothing else refers to the contents.
-unsafe impl Send for Room {}
+unsafe impl Send for NewContents {}
 
-impl Room {
+impl NewContents {
     /// Call this while the object is alive, and before it is used.
     pub fn fill(&mut self, bytes: &[u8]) {
         assert_eq!(bytes.len(), self.size);
@@ -85,22 +85,22 @@ pub fn allocate<'py>(
     py: Python<'py>,
     value_type: &Type,
     size: usize,
-) -> Result<(Bound<'py, PyAny>, Room)> {
+) -> Result<(Bound<'py, PyAny>, NewContents)> {
     if let Type::Array { dtype, shape } = value_type {
-        let numpy = NumPy::import(py)?.module.bind(py);
-        let array = numpy.call_method1(intern!(py, "empty"), (PyTuple::new(py, shape)?, dtype))?;
-        let elements = &Lent::of(&array)?.elements;
+        let numpy = NumPy::import(py)?;
+        let array = numpy.allocate(PyTuple::new(py, shape)?, dtype)?;
+        let elements = &numpy.elements_of(&array)?.elements;
         if elements.size() != size {
             return Err(Failure::new(ErrorKind::Type, format!("NumPy has no {value_type}")));
         }
-        return Ok((array, Room { start: elements.data, size }));
+        return Ok((array, NewContents { start: elements.data, size }));
     }
     // SAFETY: without a source, Python leaves the contents to us. PyO3 would zero them under the GIL.
     unsafe {
         let bytes = ffi::PyBytes_FromStringAndSize(ptr::null(), size as ffi::Py_ssize_t);
         let bytes = Bound::from_owned_ptr_or_err(py, bytes)?;
         let start = ffi::PyBytes_AsString(bytes.as_ptr()).cast();
-        Ok((bytes, Room { start, size }))
+        Ok((bytes, NewContents { start, size }))
     }
 }
 

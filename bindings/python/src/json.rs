@@ -4,30 +4,30 @@ use job::ErrorKind;
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString};
 
-use crate::encode::{refusal, utf8};
 use crate::error::{Failure, Result, class_of};
+use crate::refusal::{refusal, utf8};
 
 /// Readers in Rust stop at 128 levels.
 const MAX_DEPTH: usize = 100;
 
 pub fn encode(value: &Bound<PyAny>) -> Result<Vec<u8>> {
-    let mut writer = Writer { text: Vec::new(), path: Vec::new() };
-    match writer.write(value) {
-        Ok(()) => Ok(writer.text),
-        Err(Failure::Job(error)) if (1..=MAX_DEPTH).contains(&writer.path.len()) => {
-            let path: String = writer.path.iter().map(Step::to_text).collect();
+    let mut encoder = Encoder { text: Vec::new(), path: Vec::new() };
+    match encoder.write(value) {
+        Ok(()) => Ok(encoder.text),
+        Err(Failure::Job(error)) if (1..=MAX_DEPTH).contains(&encoder.path.len()) => {
+            let path: String = encoder.path.iter().map(PathPart::to_text).collect();
             Err(Failure::new(error.kind(), format!("at {path}: {error}")))
         }
         Err(failure) => Err(failure),
     }
 }
 
-enum Step<'py> {
+enum PathPart<'py> {
     Index(usize),
     Key(Bound<'py, PyString>),
 }
 
-impl Step<'_> {
+impl PathPart<'_> {
     fn to_text(&self) -> String {
         match self {
             Self::Index(index) => format!("[{index}]"),
@@ -36,13 +36,13 @@ impl Step<'_> {
     }
 }
 
-struct Writer<'py> {
+struct Encoder<'py> {
     text: Vec<u8>,
     /// The way to the value being written, which stays after a failure.
-    path: Vec<Step<'py>>,
+    path: Vec<PathPart<'py>>,
 }
 
-impl<'py> Writer<'py> {
+impl<'py> Encoder<'py> {
     fn write(&mut self, value: &Bound<'py, PyAny>) -> Result<()> {
         if value.is_none() {
             self.text.extend(b"null");
@@ -87,8 +87,10 @@ impl<'py> Writer<'py> {
     fn list(&mut self, list: &Bound<'py, PyList>) -> Result<()> {
         self.text.push(b'[');
         for (index, item) in list.iter().enumerate() {
-            self.text.extend((index > 0).then_some(b','));
-            self.descend(Step::Index(index), &item)?;
+            if index > 0 {
+                self.text.push(b',');
+            }
+            self.descend(PathPart::Index(index), &item)?;
         }
         self.text.push(b']');
         Ok(())
@@ -105,17 +107,19 @@ impl<'py> Writer<'py> {
                 );
                 return Err(Failure::new(ErrorKind::Type, message));
             };
-            self.text.extend((index > 0).then_some(b','));
+            if index > 0 {
+                self.text.push(b',');
+            }
             self.string(key)?;
             self.text.push(b':');
-            self.descend(Step::Key(key.clone()), &item)?;
+            self.descend(PathPart::Key(key.clone()), &item)?;
         }
         self.text.push(b'}');
         Ok(())
     }
 
-    fn descend(&mut self, step: Step<'py>, item: &Bound<'py, PyAny>) -> Result<()> {
-        self.path.push(step);
+    fn descend(&mut self, part: PathPart<'py>, item: &Bound<'py, PyAny>) -> Result<()> {
+        self.path.push(part);
         if self.path.len() > MAX_DEPTH {
             let message = format!("the value contains itself, or has over {MAX_DEPTH} levels");
             return Err(Failure::new(ErrorKind::Invalid, message));

@@ -1,17 +1,17 @@
 //! The native part of the Python module `checkpointd`.
 
 mod array;
+mod change;
 mod cut;
 mod decode;
 mod encode;
 mod error;
 mod json;
+mod limits;
+mod refusal;
 mod worker;
 
 use pyo3::prelude::*;
-
-/// From this many bytes on, a copy releases the GIL and an array from a cut is a view.
-const LARGE: usize = 64 << 10;
 
 #[pymodule]
 mod _native {
@@ -23,4 +23,11 @@ mod _native {
     #[pymodule_export]
     #[allow(non_upper_case_globals)]
     const __version__: &str = env!("CARGO_PKG_VERSION");
+
+    /// PyO3 would make this class on first use, under a lock that a fork could leave taken.
+    #[pymodule_init]
+    fn init(module: &pyo3::Bound<pyo3::types::PyModule>) -> pyo3::PyResult<()> {
+        module.py().get_type::<crate::cut::ViewBase>();
+        Ok(())
+    }
 }

@@ -7,16 +7,19 @@ use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
-use job::{ErrorKind, SharedWorker, Type, Typed, Value};
+use job::{ErrorKind, SharedWorker, Trusted, Value};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyDict, PyMapping, PyString};
 use smallvec::SmallVec;
 
+use crate::array::Elements;
+use crate::change::{self, Change};
 use crate::cut::Cut;
+use crate::decode;
 use crate::encode::{Data, Encoded};
 use crate::error::{Failure, Result, class_of};
-use crate::{LARGE, decode};
+use crate::limits::LARGE;
 
 /// How long a wait goes without looking for Ctrl-C.
 const SIGNAL_CHECK: Duration = Duration::from_millis(50);
@@ -30,8 +33,12 @@ type Few<T> = SmallVec<[T; 4]>;
 pub fn attach() -> Result<Worker> {
     // This takes locks that a child needs too. Under the GIL, no thread forks meanwhile.
     let worker = job::attach()?;
-    let (rank, workers, incarnation) = (worker.rank(), worker.workers(), worker.incarnation());
-    Ok(Worker { rank, workers, incarnation, shared: Arc::new(worker.into()) })
+    Ok(Worker {
+        rank: worker.rank(),
+        workers: worker.workers(),
+        incarnation: worker.incarnation(),
+        shared: Arc::new(worker.into()),
+    })
 }
 
 /// One worker of a job. It writes its own keys, and reads everyone's through `snapshot()`.
@@ -47,13 +54,6 @@ pub struct Worker {
     #[pyo3(get)]
     incarnation: u64,
     shared: Arc<SharedWorker>,
-}
-
-#[derive(Clone, Copy)]
-enum Change<'a> {
-    Delete,
-    Put(&'a Type, Data<'a>),
-    Patch(u64, Data<'a>),
 }
 
 impl Worker {
@@ -75,40 +75,33 @@ impl Worker {
 
     #[inline(always)]
     fn apply(&self, py: Python, changes: &[(&str, Change)]) -> Result<u64> {
-        let mut bytes = 0usize;
-        for (key, change) in changes {
-            bytes = bytes.saturating_add(match change {
-                Change::Put(_, data) => data.size(),
-                // A patch may have to copy the whole value first, and a delete gives its pages back.
-                _ => self.locked(py, 0, |w| w.size(key))?.unwrap_or(0) as usize,
-            });
+        if let Some(mut worker) = self.shared.try_lock()
+            && change::is_small(&worker, changes)?
+        {
+            return Ok(change::commit(&mut worker, changes)?);
         }
-        Ok(self.locked(py, bytes, |worker| {
-            let mut commit = worker.begin();
-            for &(key, change) in changes {
-                match change {
-                    Change::Delete => commit.delete(key),
-                    Change::Put(value_type, Data::Contiguous(bytes)) => {
-                        commit.put(key, Typed(value_type, bytes))
-                    }
-                    Change::Put(value_type, Data::Strided(elements)) => {
-                        commit.write(key, value_type, elements.size(), |to| elements.gather(to))
-                    }
-                    Change::Patch(offset, data) => {
-                        data.with_bytes(|bytes| commit.patch(key, offset, bytes))?
-                    }
-                };
+        self.apply_without_gil(py, changes)
+    }
+
+    #[inline(never)]
+    fn apply_without_gil(&self, py: Python, changes: &[(&str, Change)]) -> Result<u64> {
+        let copies = changes.iter().map(|(_, change)| change.copy_small_array());
+        let copies = copies.collect::<job::Result<Vec<_>>>()?;
+        let mut changes = changes.to_vec();
+        for ((_, change), copy) in changes.iter_mut().zip(&copies) {
+            if let Some(copy) = copy {
+                *change = change.reading(copy);
             }
-            commit.commit()
-        })?)
+        }
+        Ok(py.detach(|| change::commit(&mut *self.shared.lock()?, &changes))?)
     }
 
     fn read<'py>(&self, py: Python<'py>, key: &str) -> Result<Option<Bound<'py, PyAny>>> {
         loop {
             let look = |value: Value| {
-                let (bytes, size) = (value.bytes(), value.bytes().len());
-                decode::type_of(value)
-                    .map(|found| (found, size, (size < LARGE).then(|| bytes.to_vec())))
+                let size = value.bytes().len();
+                let small = (size < LARGE).then(|| value.bytes().to_vec());
+                decode::type_of(value).map(|found| (found, size, small))
             };
             let Some(found) = self.locked(py, 0, |w| w.read(key, look))? else { return Ok(None) };
             let (value_type, size, small) = found?;
@@ -117,11 +110,11 @@ impl Worker {
             }
             // Allocating may run Python, so it comes between two turns at the lock. Another thread
             // may change the value's shape meanwhile.
-            let (object, mut room) = decode::allocate(py, &value_type, size)?;
+            let (object, mut contents) = decode::allocate(py, &value_type, size)?;
             let fill = |value: Value| {
                 let alike = value.bytes().len() == size
                     && value.value_type().is_ok_and(|now| now == value_type);
-                alike.then(|| room.fill(value.bytes()))
+                alike.then(|| contents.fill(value.bytes()))
             };
             if self.locked(py, size, |w| w.read(key, fill))?.flatten().is_some() {
                 return decode::finish(object, &value_type).map(Some);
@@ -202,9 +195,12 @@ impl Worker {
     /// Commits a key that every worker may write, and that `cut.shared` shows. The last write wins.
     fn put_shared(&self, key: &str, value: &Bound<PyAny>) -> Result<u64> {
         let encoded = Encoded::of(value).map_err(|failure| failure.about_key(key))?;
-        let (value_type, data) = (encoded.value_type(), encoded.data());
+        let value_type = encoded.value_type();
+        // The wait for the worker may release the GIL.
+        let copy = encoded.data().small_array().map(Elements::to_vec).transpose()?;
+        let data = copy.as_deref().map_or(encoded.data(), Data::Fixed);
         Ok(self.locked(value.py(), data.size(), |worker| {
-            data.with_bytes(|bytes| worker.put_shared(key, Typed(value_type, bytes)))?
+            data.with_bytes(|bytes| worker.put_shared(key, Trusted(value_type, bytes)))?
         })?)
     }
 
@@ -223,7 +219,8 @@ impl Worker {
         }
         let patience =
             timeout.and_then(|seconds| Duration::try_from_secs_f64(seconds.max(0.0)).ok());
-        let (began, patience) = (Instant::now(), patience.unwrap_or(Duration::MAX));
+        let patience = patience.unwrap_or(Duration::MAX);
+        let began = Instant::now();
         loop {
             let left = patience.saturating_sub(began.elapsed());
             let turn = Some(left.min(SIGNAL_CHECK));
@@ -238,7 +235,8 @@ impl Worker {
     /// Returns once the last commit is on disk, with the id of that checkpoint.
     fn checkpoint(&self, py: Python) -> Result<u64> {
         // The request cannot be interrupted, so a thread makes it, and Ctrl-C leaves that behind.
-        let (shared, (sender, mut receiver)) = (self.shared.clone(), channel());
+        let shared = self.shared.clone();
+        let (sender, mut receiver) = channel();
         let request = std::thread::Builder::new().spawn(move || sender.send(shared.checkpoint()));
         let request = request.map_err(PyErr::from)?;
         loop {
@@ -289,7 +287,8 @@ fn key_of<'a>(key: &'a Bound<PyAny>) -> Result<&'a str> {
 
 fn patch_of<'py>(key: &str, offset: i64, data: &Bound<'py, PyAny>) -> Result<(u64, Encoded<'py>)> {
     let negative = |_| Failure::new(ErrorKind::Invalid, format!("the offset {offset} is negative"));
-    let patch =
-        offset.try_into().map_err(negative).and_then(|at| Ok((at, Encoded::of_patch(data)?)));
-    patch.map_err(|failure| failure.about_key(key))
+    let about_key = |failure: Failure| failure.about_key(key);
+    let offset = u64::try_from(offset).map_err(negative).map_err(about_key)?;
+    let data = Encoded::of_patch(data).map_err(about_key)?;
+    Ok((offset, data))
 }

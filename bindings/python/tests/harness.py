@@ -45,6 +45,9 @@ class Sandbox:
     def status(self) -> Any:
         return json.loads(self.call("ctl", "--json", "status").stdout or "{}")
 
+    def segment(self) -> Path:
+        return Path(self.status()["segment"])
+
     def start(self, flags: str, *worker: str) -> None:
         command = ["checkpointd", "run", *flags.split(), "--", *worker]
         self.daemon = subprocess.Popen(command, cwd=self.folder)

@@ -1,5 +1,6 @@
 """Threads, waits, signals and forks."""
 
+import itertools
 import multiprocessing
 import os
 import signal
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pytest
-from harness import Sandbox
+from harness import PATIENCE, Sandbox
 
 import checkpointd
 from checkpointd import Worker
@@ -165,3 +166,54 @@ def test_a_forked_child_gets_an_error_and_may_read_from_outside(
             process.join()
             assert process.exitcode == 0
     assert w.get("step") == 1 and (cut[0]["held"] == 1).all()
+
+
+def test_a_small_array_is_committed_whole_while_a_thread_writes_to_it(w: Worker) -> None:
+    array = np.zeros(400, "S128")
+    data = bytes(1 << 20)
+    w.commit({"large": data, "array": array})
+    commits: list[Callable[[], object]] = [
+        lambda: w.commit({"array": array}),
+        lambda: w.commit({"array": array[::-1]}),
+        lambda: w.commit({"array": array, "large": data}),
+        lambda: w.patch("array", 0, array),
+    ]
+    memory = memoryview(array.view("u1"))
+    fills = itertools.cycle([bytes([byte]) * array.nbytes for byte in b"abc"])
+
+    def overwrite() -> None:
+        # This keeps the GIL, so it is one step to other threads.
+        memory[:] = next(fills)
+
+    sys.setswitchinterval(0.0001)
+    with repeating(overwrite), repeating(lambda: w.commit({"large": data})):
+        for commit in commits * 400:
+            commit()
+            w.put_shared("array", array)
+            for got in (w.get("array"), w.snapshot().shared["array"]):
+                assert (got == got[0]).all()
+
+
+def test_a_child_reads_a_stored_cut_that_a_thread_was_reading(w: Worker, sandbox: Sandbox) -> None:
+    # With many keys and packs, a thread spends its time on the indexes of both.
+    w.commit({str(key): key for key in range(3000)})
+    for pack in range(20):
+        w.commit({f"array {pack}": np.full(10_000, pack)})
+        w.checkpoint()
+    job = checkpointd.open(sandbox.directory)
+    cuts = [job.snapshot(at="latest")]
+
+    def read_a_new_cut() -> None:
+        cuts[0] = job.snapshot(at="latest")
+        cuts[0][0].get("array 7")
+
+    with repeating(read_a_new_cut):
+        for _ in range(60):
+            child = os.fork()
+            if child == 0:
+                signal.alarm(PATIENCE // 4)
+                try:
+                    os._exit(int(cuts[0][0]["array 7"][0]))
+                finally:
+                    os._exit(1)
+            assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7

@@ -78,6 +78,12 @@ def test_large_arrays_of_every_layout(w: Worker, sandbox: Sandbox) -> None:
     )
 
 
+def test_arrays_whose_elements_have_no_bytes(w: Worker, sandbox: Sandbox) -> None:
+    shapes = [(), (3,), (2, 0)]
+    arrays = [np.ndarray(shape, dtype) for dtype in ("S0", "U0", "V0") for shape in shapes]
+    check_round_trip(w, sandbox, arrays)
+
+
 @pytest.mark.flags("--protocol afek")
 def test_another_protocol(w: Worker, sandbox: Sandbox) -> None:
     check_round_trip(w, sandbox, [1, "two", [3], *layouts("f4", 5)])

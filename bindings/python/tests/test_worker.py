@@ -1,6 +1,7 @@
 """Commits, cuts and errors."""
 
 import gc
+import mmap
 import types
 from pathlib import Path
 from typing import Any
@@ -66,8 +67,21 @@ def test_a_failed_commit_leaves_no_trace(w: Worker) -> None:
     assert dict(w.snapshot()[0]) == {"a": 1, "b": b"xyz"}
 
 
-def test_a_value_that_a_patch_broke_is_reported(w: Worker) -> None:
-    w.commit({"text": "a", "json": [1]}, patch=[("text", 0, b"\xff"), ("json", 0, b"}")])
+def test_a_patch_that_would_break_text_or_json_is_refused(w: Worker) -> None:
+    w.commit({"text": "a", "json": [1]})
+    for key, data in [("text", b"\xff"), ("json", b"}")]:
+        with pytest.raises(InvalidError, match=key):
+            w.patch(key, 0, data)
+    w.commit({}, patch=[("json", 0, b'"'), ("json", 2, b'"')])
+    assert (w.get("text"), w.get("json")) == ("a", "1")
+
+
+@pytest.mark.flags("--max-state 1MiB")
+def test_a_value_that_a_stray_write_broke_is_reported(w: Worker, sandbox: Sandbox) -> None:
+    w.commit({"text": "marked text", "json": ["marked JSON"]})
+    with sandbox.segment().open("r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
+        memory[memory.find(b"marked text")] = 0xFF
+        memory[memory.find(b'["marked JSON')] = ord("}")
     for key in w.keys():
         with pytest.raises(checkpointd.DamagedError, match=key):
             w.get(key)

@@ -5,12 +5,14 @@ mod source;
 use std::collections::BTreeMap;
 use std::ops::{Deref, Index};
 use std::ptr::NonNull;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 
+use once_cell::race::OnceBox;
 use snapshot::keyed::{Tag, shared};
 
 pub(crate) use self::source::{Copied, Entry, InPlace, Source, Stored};
+use crate::value::ARRAY;
 use crate::{Error, ErrorKind, FromValue, Result, Type, Value};
 
 /// Searching a worker's table beats sorting it for this many lookups, or more.
@@ -35,7 +37,7 @@ impl Cut {
         let state = |rank| State {
             source: SourceOfCut(NonNull::from(&*source)),
             rank,
-            index: OnceLock::new(),
+            index: OnceBox::new(),
             lookups: 0.into(),
         };
         let states = (0..count + 1).map(|rank| state((rank < count).then_some(rank))).collect();
@@ -98,8 +100,8 @@ pub struct State {
     source: SourceOfCut,
     /// `None` for the shared keys.
     rank: Option<usize>,
-    /// Sorted by key.
-    index: OnceLock<Result<Vec<(String, Entry)>>>,
+    /// Sorted by key. The cell takes no lock, because a fork would leave it taken in the child.
+    index: OnceBox<Result<Vec<(String, Entry)>>>,
     lookups: AtomicU8,
 }
 
@@ -119,6 +121,31 @@ impl State {
         Ok(self.index()?.iter().map(|(key, entry)| Item { state: self, key, entry }))
     }
 
+    /// A key's value, for languages that cannot keep a program from writing to it. If `is_viewed`
+    /// says yes to whether it is an array and to its size, its pages cannot be written.
+    #[doc(hidden)]
+    pub fn view(
+        &self,
+        key: &str,
+        is_viewed: impl Fn(bool, u64) -> bool,
+    ) -> Result<Option<Value<'_>>> {
+        let needs_protection = |tag: Tag, size| size > 0 && is_viewed(tag.kind == ARRAY, size);
+        if let Some(live) = self.source.in_place() {
+            let Some(value) = self.value(key)? else { return Ok(None) };
+            if !needs_protection(value.tag, value.bytes.len() as u64) {
+                return Ok(Some(value));
+            }
+            if let Some(bytes) = live.read_only(value.bytes) {
+                return Ok(Some(Value { bytes, ..value }));
+            }
+        }
+        let Some(item) = self.item(key)? else { return Ok(None) };
+        if !needs_protection(item.tag(), item.size()) {
+            return item.value().map(Some);
+        }
+        Ok(Some(Value { tag: item.tag(), bytes: self.source.read_only_bytes(item.entry)? }))
+    }
+
     fn value(&self, key: &str) -> Result<Option<Value<'_>>> {
         // Threads may lose a count here, which only delays the index.
         let lookups = self.lookups.load(Relaxed);
@@ -129,15 +156,17 @@ impl State {
                 None => last_write(live, key),
             };
         }
+        self.item(key)?.map(|item| item.value()).transpose()
+    }
+
+    fn item(&self, key: &str) -> Result<Option<Item<'_>>> {
         let index = self.index()?;
         let found = index.binary_search_by(|(other, _)| other.as_str().cmp(key)).ok();
-        found
-            .map(|at| Item { state: self, key: &index[at].0, entry: &index[at].1 }.value())
-            .transpose()
+        Ok(found.map(|at| Item { state: self, key: &index[at].0, entry: &index[at].1 }))
     }
 
     fn index(&self) -> Result<&[(String, Entry)]> {
-        self.index.get_or_init(|| self.build_index()).as_deref().map_err(Error::clone)
+        self.index.get_or_init(|| Box::new(self.build_index())).as_deref().map_err(Error::clone)
     }
 
     fn build_index(&self) -> Result<Vec<(String, Entry)>> {

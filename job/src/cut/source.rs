@@ -1,14 +1,19 @@
 //! Where a cut's values come from.
 
 use std::mem::ManuallyDrop;
-use std::sync::OnceLock;
+use std::ops::Range;
 
+use memmap2::{Mmap, MmapOptions};
+use once_cell::race::OnceBox;
 use shm_registers::Mapped;
 use snapshot::keyed::{Tag, Version, adapter};
 use snapshot::stamped;
 
 use crate::host::Seat;
-use crate::{Error, Result, Value};
+use crate::{Error, ErrorKind, Result, Value};
+
+/// A stored value of this size gets pages of its own, so that a view of it needs no second copy.
+const OWN_PAGES: u64 = 1 << 20;
 
 /// A value as a worker holds it. A copy of a shared key still has its mark and ticket.
 pub(crate) struct Entry {
@@ -18,31 +23,82 @@ pub(crate) struct Entry {
     pub(crate) detail: Vec<u8>,
     pub(crate) commit: u64,
     pub(crate) len: u64,
-    /// Where the source finds the bytes, and where it may keep them once fetched.
+    /// Where the source finds the bytes.
     pub(crate) at: u64,
-    pub(crate) fetched: OnceLock<Vec<u8>>,
+    pub(crate) fetched: Fetched,
+}
+
+/// Copies of a value that last as long as its cut. These cells take no lock, because a fork would
+/// leave it taken in the child. Threads that fill one at the same time each do the work.
+#[derive(Default)]
+pub(crate) struct Fetched {
+    plain: OnceBox<Vec<u8>>,
+    read_only: OnceBox<Mmap>,
+}
+
+impl From<Vec<u8>> for Fetched {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self { plain: OnceBox::with_value(Box::new(bytes)), read_only: OnceBox::new() }
+    }
+}
+
+impl Fetched {
+    fn get(&self) -> Option<&[u8]> {
+        match self.read_only.get() {
+            Some(pages) => Some(pages),
+            None => self.plain.get().map(Vec::as_slice),
+        }
+    }
 }
 
 impl Entry {
     fn of(rank: usize, version: Version) -> Self {
         let Version { name, kind, detail, commit, at, len, .. } = version;
-        Self { rank, name, kind, detail, commit, len, at, fetched: OnceLock::new() }
+        Self { rank, name, kind, detail, commit, len, at, fetched: Fetched::default() }
     }
 
     /// Lends the bytes to `look`. If they must be fetched for that, they are not kept.
-    pub(crate) fn lend<R>(&self, source: &dyn Source, look: impl FnOnce(&[u8]) -> R) -> Result<R> {
+    pub(crate) fn lend<R>(
+        &self,
+        source: &(impl Source + ?Sized),
+        look: impl FnOnce(&[u8]) -> R,
+    ) -> Result<R> {
         if let Some(bytes) = self.fetched.get() {
             return Ok(look(bytes));
         }
-        let (name, detail) = (self.name.clone(), self.detail.clone());
-        source.bytes(&Self { name, detail, fetched: OnceLock::new(), ..*self }).map(look)
+        let passing = Self {
+            name: self.name.clone(),
+            detail: self.detail.clone(),
+            fetched: Fetched::default(),
+            ..*self
+        };
+        source.bytes(&passing).map(look)
     }
 
     pub(crate) fn fetch_once(&self, fetch: impl FnOnce() -> Result<Vec<u8>>) -> Result<&[u8]> {
         match self.fetched.get() {
             Some(bytes) => Ok(bytes),
-            None => fetch().map(|bytes| &self.fetched.get_or_init(|| bytes)[..]),
+            None => Ok(self.fetched.plain.get_or_try_init(|| fetch().map(Box::new))?),
         }
+    }
+
+    /// A copy of the bytes, in pages that cannot be written.
+    fn copy_read_only(&self, source: &(impl Source + ?Sized)) -> Result<&[u8]> {
+        self.fetch_read_only(|room| self.lend(source, |bytes| room.copy_from_slice(bytes)))
+    }
+
+    fn fetch_read_only(&self, fill: impl FnOnce(&mut [u8]) -> Result<()>) -> Result<&[u8]> {
+        let no_memory = |cause| {
+            let message = format!("cannot map {} bytes for a value: {cause}", self.len);
+            Error::new(ErrorKind::Io, message)
+        };
+        let fetch = || {
+            let pages = MmapOptions::new().len(self.len as usize).map_anon();
+            let mut pages = pages.map_err(no_memory)?;
+            fill(&mut pages)?;
+            pages.make_read_only().map(Box::new).map_err(no_memory)
+        };
+        Ok(self.fetched.read_only.get_or_try_init(fetch)?)
     }
 }
 
@@ -55,6 +111,11 @@ pub(crate) trait Source: Send + Sync {
 
     /// The bytes of one of this source's entries.
     fn bytes<'a>(&'a self, entry: &'a Entry) -> Result<&'a [u8]>;
+
+    /// The same, at an address where they cannot be written.
+    fn read_only_bytes<'a>(&'a self, entry: &'a Entry) -> Result<&'a [u8]> {
+        entry.copy_read_only(self)
+    }
 
     fn checkpoint(&self) -> Option<u64> {
         None
@@ -69,12 +130,21 @@ pub(crate) trait Source: Send + Sync {
 pub(crate) struct InPlace {
     cut: ManuallyDrop<stamped::Cut<Mapped>>,
     seat: Seat,
+    /// The part of the cut's memory whose values this process has mapped for writing.
+    writable: Range<u64>,
 }
 
 impl InPlace {
     #[inline]
-    pub(crate) fn new(cut: stamped::Cut<Mapped>, seat: Seat) -> Self {
-        Self { cut: ManuallyDrop::new(cut), seat }
+    pub(crate) fn new(cut: stamped::Cut<Mapped>, seat: Seat, writable: Range<u64>) -> Self {
+        Self { cut: ManuallyDrop::new(cut), seat, writable }
+    }
+
+    /// Bytes of this cut at an address where they cannot be written, unless that takes a copy.
+    pub(super) fn read_only<'a>(&'a self, bytes: &'a [u8]) -> Option<&'a [u8]> {
+        let memory = self.cut.memory();
+        let is_writable = self.writable.contains(&memory.offset_of(bytes)?);
+        if is_writable { memory.read_only(bytes) } else { Some(bytes) }
     }
 
     #[inline(always)]
@@ -133,6 +203,13 @@ impl Source for InPlace {
         self.lend(entry.at, entry.len)
     }
 
+    fn read_only_bytes<'a>(&'a self, entry: &'a Entry) -> Result<&'a [u8]> {
+        match self.read_only(self.bytes(entry)?) {
+            Some(bytes) => Ok(bytes),
+            None => entry.copy_read_only(self),
+        }
+    }
+
     fn in_place(&self) -> Option<&InPlace> {
         Some(self)
     }
@@ -161,6 +238,12 @@ impl Source for Copied {
 
 pub(crate) struct Stored(pub(crate) store::Checkpoint);
 
+impl Stored {
+    fn find(&self, entry: &Entry) -> &store::Entry {
+        &self.0.entries(entry.rank)[entry.at as usize]
+    }
+}
+
 impl Source for Stored {
     fn workers(&self) -> usize {
         self.0.summary().workers.len()
@@ -179,13 +262,23 @@ impl Source for Stored {
             commit: stored.version(),
             len: stored.size(),
             at,
-            fetched: OnceLock::new(),
+            fetched: Fetched::default(),
         };
         Ok((0..).zip(self.0.entries(rank)).map(entry).collect())
     }
 
     fn bytes<'a>(&'a self, entry: &'a Entry) -> Result<&'a [u8]> {
-        entry.fetch_once(|| Ok(self.0.read(&self.0.entries(entry.rank)[entry.at as usize])?))
+        if entry.len >= OWN_PAGES {
+            return self.read_only_bytes(entry);
+        }
+        entry.fetch_once(|| Ok(self.0.read(self.find(entry))?))
+    }
+
+    fn read_only_bytes<'a>(&'a self, entry: &'a Entry) -> Result<&'a [u8]> {
+        if entry.fetched.get().is_some() {
+            return entry.copy_read_only(self);
+        }
+        entry.fetch_read_only(|room| Ok(self.0.read_into(self.find(entry), room)?))
     }
 
     fn checkpoint(&self) -> Option<u64> {

@@ -60,7 +60,13 @@ impl Reader {
         let seat = self.seat()?;
         let cut = stamped::Cut::take(self.segment.memory.clone(), layout, seat.0.0);
         let cut = cut.map_err(|error| self.segment.explain(error))?;
-        Ok(Cut::new(InPlace::new(cut, seat)))
+        // See `JobSegment::protect_arenas`.
+        let writable = match self.role {
+            Role::Daemon => 0..u64::MAX,
+            Role::Worker(rank) => layout.arena(rank),
+            Role::Tool => 0..0,
+        };
+        Ok(Cut::new(InPlace::new(cut, seat, writable)))
     }
 
     /// A cut through a worker's own handle.

@@ -100,6 +100,37 @@ fn element_size(dtype: &str) -> Option<u64> {
     count.checked_mul(if kind == 'U' { 4 } else { 1 })
 }
 
+/// Whether NumPy has a type that [`element_size`] has parsed. Stored arrays need not meet this.
+fn is_numpy_type(dtype: &str, size: u64) -> bool {
+    let kind = dtype.as_bytes()[1];
+    let unit = dtype.split_once('[').map(|(_, unit)| unit.trim_end_matches(']'));
+    let size_exists = match kind {
+        b'b' => size == 1,
+        b'i' | b'u' => matches!(size, 1 | 2 | 4 | 8),
+        b'f' => matches!(size, 2 | 4 | 8 | 16),
+        b'c' => matches!(size, 8 | 16 | 32),
+        b'm' | b'M' => size == 8,
+        _ => i32::try_from(size).is_ok(),
+    };
+    let unit_exists = unit.is_none_or(|unit| matches!(kind, b'm' | b'M') && is_time_unit(unit));
+    size_exists && unit_exists && dtype.as_bytes()[2].is_ascii_digit()
+}
+
+/// Such as `s` or `25us`.
+fn is_time_unit(unit: &str) -> bool {
+    const NAMES: [&str; 14] =
+        ["Y", "M", "W", "D", "h", "m", "s", "ms", "us", "ns", "ps", "fs", "as", "generic"];
+    let name = unit.trim_start_matches(|c: char| c.is_ascii_digit());
+    let multiple = &unit[..unit.len() - name.len()];
+    NAMES.contains(&name) && (multiple.is_empty() || multiple.parse::<i32>().is_ok())
+}
+
+/// NumPy limits even an empty array to the size that it would have without its empty dimensions.
+fn is_addressable(element: u64, shape: &[u64]) -> bool {
+    let size = shape.iter().try_fold(element.max(1), |size, &len| size.checked_mul(len.max(1)));
+    size.is_some_and(|size| i64::try_from(size).is_ok())
+}
+
 pub(super) fn with_tag<R>(
     dtype: &str,
     shape: &[u64],
@@ -107,7 +138,7 @@ pub(super) fn with_tag<R>(
     take: impl FnOnce(Tag) -> R,
 ) -> Result<R> {
     let invalid = |message| Err(Error::new(ErrorKind::Invalid, message));
-    let Some(element) = element_size(dtype) else {
+    let Some(element) = element_size(dtype).filter(|&size| is_numpy_type(dtype, size)) else {
         return invalid(format!(
             "{dtype:?} is not an element type: use a NumPy type string such as <f8"
         ));
@@ -122,8 +153,12 @@ pub(super) fn with_tag<R>(
             "{len} bytes are not an array of {dtype} with the shape {shape:?}"
         ));
     }
+    if len == 0 && !is_addressable(element, shape) {
+        return invalid(format!("the shape {shape:?} is too large, even for an empty array"));
+    }
     let mut detail = [0; 1 + MAX_DTYPE + 8 * MAX_DIMENSIONS];
-    let (dimensions_at, end) = (1 + dtype.len(), 1 + dtype.len() + 8 * shape.len());
+    let dimensions_at = 1 + dtype.len();
+    let end = dimensions_at + 8 * shape.len();
     detail[0] = dtype.len() as u8;
     detail[1..dimensions_at].copy_from_slice(dtype.as_bytes());
     detail[dimensions_at..end].copy_from_slice(bytemuck::cast_slice(shape));

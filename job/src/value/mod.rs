@@ -3,6 +3,7 @@
 mod array;
 mod scalar;
 mod serde;
+mod syntax;
 
 use std::fmt;
 
@@ -10,6 +11,7 @@ use snapshot::keyed::Tag;
 
 pub use self::array::{Array, Element};
 pub use self::serde::{Json, Serde};
+pub(crate) use self::syntax::Syntax;
 use crate::{Error, ErrorKind, Result};
 
 // These numbers are stored in segments and checkpoints.
@@ -18,7 +20,7 @@ const TEXT: u8 = 1;
 const INTEGER: u8 = 2;
 const FLOAT: u8 = 3;
 const JSON: u8 = 4;
-const ARRAY: u8 = 5;
+pub(crate) const ARRAY: u8 = 5;
 
 /// How to read a value's bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,6 +60,11 @@ impl Type {
         }
     }
 
+    #[inline]
+    pub(crate) fn syntax(&self) -> Option<Syntax> {
+        Syntax::of(self.kind())
+    }
+
     pub(crate) fn of(tag: Tag) -> Result<Self> {
         Ok(match tag.kind {
             BYTES => Self::Bytes,
@@ -82,6 +89,17 @@ impl Type {
                 Err(Error::new(ErrorKind::Invalid, format!("no {} has {len} bytes", self.name())))
             }
             _ => Ok(take(Tag { kind, detail: &[] })),
+        }
+    }
+}
+
+impl Syntax {
+    #[inline]
+    pub(crate) fn of(kind: u8) -> Option<Self> {
+        match kind {
+            TEXT => Some(Self::Text),
+            JSON => Some(Self::Json),
+            _ => None,
         }
     }
 }
@@ -175,11 +193,26 @@ impl<'a> FromValue<'a> for Value<'a> {
     }
 }
 
-/// Bytes with a type that is chosen at run time. Their length is checked, not their contents.
+/// Bytes with a type that is chosen at run time. They must be a value of that type.
 #[derive(Clone, Copy, Debug)]
 pub struct Typed<'a>(pub &'a Type, pub &'a [u8]);
 
 impl ToValue for Typed<'_> {
+    #[inline]
+    fn with_value<R>(&self, take: impl FnOnce(Value) -> R) -> Result<R> {
+        if let Some(syntax) = self.0.syntax() {
+            syntax.check(self.1)?;
+        }
+        Trusted(self.0, self.1).with_value(take)
+    }
+}
+
+/// As [`Typed`], for a caller who knows that its text or JSON is valid. Only the length is checked.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct Trusted<'a>(pub &'a Type, pub &'a [u8]);
+
+impl ToValue for Trusted<'_> {
     #[inline]
     fn with_value<R>(&self, take: impl FnOnce(Value) -> R) -> Result<R> {
         self.0.with_tag(self.1.len(), |tag| take(Value { tag, bytes: self.1 }))

@@ -1,8 +1,11 @@
 //! Any serde type as a value.
 
+use std::io::{self, Write};
+
 use bincode::config::{Configuration, Fixint, LittleEndian, legacy};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::ser::{Formatter, Serializer};
 
 use super::{BYTES, FromValue, JSON, ToValue, Value, mismatch};
 use crate::{Error, ErrorKind, Result};
@@ -12,7 +15,8 @@ use crate::{Error, ErrorKind, Result};
 pub struct Json<T>(pub T);
 
 /// A value kept as bytes in bincode's fixed-width form: faster than JSON and exact for every float,
-/// but it can be read back only as the same Rust type.
+/// but it can be read back only as the same Rust type. Bincode stores no field names, so a type
+/// that skips fields, flattens them or has an untagged enum needs [`Json`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Serde<T>(pub T);
 
@@ -22,7 +26,51 @@ fn unserializable(cause: impl ToString) -> Error {
 
 impl<T: Serialize> ToValue for Json<T> {
     fn with_value<R>(&self, take: impl FnOnce(Value) -> R) -> Result<R> {
-        Ok(take(Value::plain(JSON, &serde_json::to_vec(&self.0).map_err(unserializable)?)))
+        let mut text = Vec::with_capacity(128);
+        let mut serializer = Serializer::with_formatter(&mut text, DepthLimit { depth: 0 });
+        self.0.serialize(&mut serializer).map_err(unserializable)?;
+        Ok(take(Value::plain(JSON, &text)))
+    }
+}
+
+/// Compact JSON, no deeper than `serde_json` reads it.
+struct DepthLimit {
+    depth: usize,
+}
+
+impl DepthLimit {
+    const MAX: usize = 127;
+
+    fn open<W: Write + ?Sized>(&mut self, text: &mut W, bracket: &[u8]) -> io::Result<()> {
+        self.depth += 1;
+        if self.depth > Self::MAX {
+            let message = format!("JSON of over {} levels cannot be read: use Serde", Self::MAX);
+            return Err(io::Error::other(message));
+        }
+        text.write_all(bracket)
+    }
+
+    fn close<W: Write + ?Sized>(&mut self, text: &mut W, bracket: &[u8]) -> io::Result<()> {
+        self.depth -= 1;
+        text.write_all(bracket)
+    }
+}
+
+impl Formatter for DepthLimit {
+    fn begin_array<W: Write + ?Sized>(&mut self, text: &mut W) -> io::Result<()> {
+        self.open(text, b"[")
+    }
+
+    fn end_array<W: Write + ?Sized>(&mut self, text: &mut W) -> io::Result<()> {
+        self.close(text, b"]")
+    }
+
+    fn begin_object<W: Write + ?Sized>(&mut self, text: &mut W) -> io::Result<()> {
+        self.open(text, b"{")
+    }
+
+    fn end_object<W: Write + ?Sized>(&mut self, text: &mut W) -> io::Result<()> {
+        self.close(text, b"}")
     }
 }
 

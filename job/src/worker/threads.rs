@@ -1,5 +1,6 @@
 //! A worker that threads share.
 
+use std::mem::ManuallyDrop;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 
@@ -17,7 +18,18 @@ pub struct SharedWorker {
     directory: Arc<Directory>,
     /// Held while waiting for `worker`, so that a thread that commits in a loop starves nobody.
     next_in_line: Mutex<()>,
-    worker: Mutex<Worker>,
+    worker: ManuallyDrop<Mutex<Worker>>,
+}
+
+impl Drop for SharedWorker {
+    #[allow(unsafe_code)]
+    fn drop(&mut self) {
+        // Only a fork leaves the lock taken here, by a thread that was half-way through a change.
+        if !matches!(self.worker.try_lock(), Err(TryLockError::WouldBlock)) {
+            // SAFETY: the worker is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.worker) };
+        }
+    }
 }
 
 impl From<Worker> for SharedWorker {
@@ -27,7 +39,7 @@ impl From<Worker> for SharedWorker {
             home: worker.home.clone(),
             directory: worker.directory.clone(),
             next_in_line: Mutex::new(()),
-            worker: Mutex::new(worker),
+            worker: ManuallyDrop::new(Mutex::new(worker)),
         }
     }
 }

@@ -104,6 +104,13 @@ impl<S: Snapshot + ?Sized> Adapter<S> {
         Self { component, max_state, state, staged: BTreeMap::new(), object }
     }
 
+    /// The kind and the bytes of a key's staged value.
+    #[doc(hidden)]
+    pub fn staged(&self, name: &[u8]) -> Option<(u8, &[u8])> {
+        let staged = self.staged.get(name)?.as_ref()?;
+        Some((staged.kind, &staged.bytes))
+    }
+
     pub fn object(&mut self) -> &mut S {
         &mut self.object
     }

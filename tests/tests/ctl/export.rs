@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use job::{Array, Json};
+use job::{Array, Json, Trusted, Type};
 use serde_json::{Value, json};
 use tests::Sandbox;
 
@@ -22,7 +22,8 @@ fn each_type_becomes_an_ordinary_file() {
             .put("grid", Array(&[1i16, 2, 3, -1], &[2, 2]));
         commit.put("torn", "ab");
     });
-    commit(&sandbox, 1, |commit| _ = commit.patch("torn", 0, b"\xff"));
+    // A worker that was built with an older library can commit this.
+    commit(&sandbox, 1, |commit| _ = commit.put("torn", Trusted(&Type::Text, b"\xffb")));
     sandbox.put(0, &["--shared", "phase=warm"]).ok();
     checkpoint(&sandbox);
     sandbox.put(1, &["note=later"]).ok();

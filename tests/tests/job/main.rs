@@ -10,6 +10,7 @@ mod formats;
 mod full_mount;
 mod input;
 mod kills;
+mod readable;
 mod resuming;
 mod scribbles;
 mod shared_memory;

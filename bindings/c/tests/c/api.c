@@ -1,6 +1,7 @@
 /* Every call of the library, as both workers of a job. This compiles as C and as C++. */
 #define _POSIX_C_SOURCE 200809L
 #include <checkpointd.h>
+#include <errno.h>
 #include <math.h>
 #include <pthread.h>
 #include <stdio.h>
@@ -103,6 +104,8 @@ static void bad_arguments_change_nothing(void) {
     refuse(checkpointd_set_array("k", "double", shape, 2, grid, 48), "<f8");
     refuse(checkpointd_set_array("k", "<f8", shape, 2, grid, 40), "40 bytes");
     refuse(checkpointd_patch("grid", 48, "x", 1), "grid");
+    refuse(checkpointd_patch("json", 0, "}", 1), "not JSON");
+    refuse(checkpointd_set_array("k", "<f3", shape, 2, grid, 18), "<f8");
     FAILS(checkpointd_put_shared(w, checkpointd_delete("k")), INVALID, "shared");
     FAILS(checkpointd_view(own, "grid", &data, &size), INVALID, "snapshot");
     FAILS(checkpointd_commit(NULL, NULL, 0), INVALID, "worker is NULL");
@@ -112,6 +115,18 @@ static void bad_arguments_change_nothing(void) {
     checkpointd_cut_free(NULL);
     checkpointd_close(NULL);
     checkpointd_detach(NULL);
+}
+
+/* The kernel reports a page that cannot be written, where a store would kill us. */
+static void expect_read_only(const checkpointd_state *state, const char *key) {
+    const void *data;
+    size_t size;
+    int ends[2];
+    OK(checkpointd_view(state, key, &data, &size));
+    EXPECT(pipe(ends) == 0 && write(ends[1], "x", 1) == 1);
+    EXPECT(read(ends[0], (void *)data, 1) == -1 && errno == EFAULT);
+    close(ends[0]);
+    close(ends[1]);
 }
 
 static void cuts_stand_still(void) {
@@ -143,6 +158,9 @@ static void cuts_stand_still(void) {
     OK(checkpointd_view(checkpointd_cut_worker(outside, 0), "grid", &data, &size));
     EXPECT(((const double *)data)[1] == 9);
     EXPECT(integer(checkpointd_cut_worker(outside, 0), "int") == -1);
+    expect_read_only(checkpointd_cut_worker(live, 0), "grid");
+    expect_read_only(checkpointd_cut_worker(stored, 0), "grid");
+    expect_read_only(checkpointd_cut_worker(outside, 0), "grid");
     checkpointd_cut_free(live);
     checkpointd_cut_free(stored);
     checkpointd_cut_free(outside);

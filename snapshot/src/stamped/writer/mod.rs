@@ -52,6 +52,15 @@ impl<M: Memory + Host> Writer<M> {
         &self.memory
     }
 
+    /// The kind of a key's staged value, and where in the memory its bytes are.
+    #[doc(hidden)]
+    #[inline]
+    pub fn staged(&self, name: &[u8]) -> Option<(u8, std::ops::Range<u64>)> {
+        let key = &self.keys.all[self.keys.number(name)?];
+        let contents = &key.buffers[key.position(STAGED)?].contents;
+        Some((contents.kind, contents.at..contents.at + contents.len))
+    }
+
     /// Commits one value alone, dropping whatever was staged. In steady state this is the whole
     /// commit in one straight line.
     #[inline(always)]
