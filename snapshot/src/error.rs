@@ -21,3 +21,7 @@ pub enum Error {
     #[error("{0}")]
     Refused(String),
 }
+
+pub(crate) fn refuse<T>(why: String) -> Result<T> {
+    Err(Error::Refused(why))
+}

@@ -7,12 +7,15 @@
 #![forbid(unsafe_code)]
 
 mod agreement;
+mod agreement_from_snapshot;
+mod algorithm;
 mod asynchronous;
 pub mod catalogue;
 mod error;
 #[doc(hidden)]
 pub mod keyed;
 mod object;
+mod one_shot;
 mod record;
 #[doc(hidden)]
 pub mod stamped;
@@ -20,7 +23,9 @@ pub mod synchronous;
 mod timestamps;
 
 pub use agreement::Agreement;
+pub use agreement_from_snapshot::AgreementFromSnapshot;
 pub use catalogue::Protocol;
 pub use error::{Error, Result};
 pub use object::{Shape, Snapshot};
+pub use one_shot::OneShot;
 pub use timestamps::Timestamps;

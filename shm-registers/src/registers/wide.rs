@@ -117,6 +117,12 @@ impl Wide {
         }
     }
 
+    /// The offset of a word that the registers leave to a process: the last of its hold's cache line.
+    #[doc(hidden)]
+    pub fn private_word(&self, process: usize) -> Result<u64, Fault> {
+        Ok(self.holds.offset(process)? + LINE - WORD)
+    }
+
     /// Replaces `into` with the value. This is also load-linked.
     pub fn read(
         &self,

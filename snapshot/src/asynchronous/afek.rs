@@ -20,7 +20,7 @@ pub(crate) struct Afek {
     embedded: Vec<Vec<u8>>,
 }
 
-impl<M: Memory> Algorithm<M> for Afek {
+impl FromRegisters for Afek {
     const FACTS: Facts = Facts {
         name: "afek",
         source: "Afek et al. 1993",
@@ -29,12 +29,14 @@ impl<M: Memory> Algorithm<M> for Afek {
         ..Facts::WAIT_FREE
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let Shape { processes: n, components: m, value_bytes } = shape;
         let registers = Wide::compact(space, m, record::room(1 + m, value_bytes), n);
         Ok(Self { registers: Registers::new(registers, space, shape), embedded: vec![vec![]; m] })
     }
+}
 
+impl<M: Memory> Algorithm<M> for Afek {
     fn bounds(&self) -> Steps {
         let scan = self.registers.most_reads();
         Steps { update: scan + 2, scan }

@@ -15,20 +15,23 @@
 use super::prelude::*;
 use super::view::View;
 
-pub(crate) struct Anderson<M> {
-    base: Any<M>,
+pub(crate) struct Anderson<B> {
+    base: B,
     base_view: Vec<Vec<u8>>,
     joined: View,
 }
 
-impl<M: Memory + Host + Clone> Anderson<M> {
-    fn find_latest(&mut self, me: &Port<M>) -> Result<()> {
+impl<B> Anderson<B> {
+    fn find_latest<M: Memory>(&mut self, me: &Port<M>) -> Result<()>
+    where
+        B: Algorithm<M>,
+    {
         self.base.scan(me, &mut self.base_view)?;
         self.joined.join_of(&self.base_view)
     }
 }
 
-impl<M: Memory + Host + Clone> Algorithm<M> for Anderson<M> {
+impl<B> Transformation for Anderson<B> {
     const FACTS: Facts = Facts {
         name: "anderson",
         source: "Anderson 1994",
@@ -38,14 +41,22 @@ impl<M: Memory + Host + Clone> Algorithm<M> for Anderson<M> {
         ..Facts::WAIT_FREE
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, protocol: &Protocol) -> Result<Self> {
-        Ok(Self {
-            base: Any::lay_out(space, View::one_for_each_process(shape), &protocol.base()?)?,
-            base_view: vec![Vec::new(); shape.processes],
-            joined: View::new(shape.components),
-        })
+    type Base = B;
+
+    fn base_shape(shape: Shape) -> Shape {
+        View::one_for_each_process(shape)
     }
 
+    fn over(base: B, _: &mut Space, shape: Shape) -> Self {
+        Self {
+            base,
+            base_view: vec![Vec::new(); shape.processes],
+            joined: View::new(shape.components),
+        }
+    }
+}
+
+impl<M: Memory, B: Algorithm<M>> Algorithm<M> for Anderson<B> {
     fn bounds(&self) -> Steps {
         let base = self.base.bounds();
         Steps { update: base.scan + base.update, scan: base.scan }

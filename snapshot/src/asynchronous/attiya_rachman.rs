@@ -36,7 +36,7 @@ pub(crate) struct AttiyaRachman {
     count: u64,
 }
 
-impl<M: Memory> Algorithm<M> for AttiyaRachman {
+impl FromRegisters for AttiyaRachman {
     const FACTS: Facts = Facts {
         name: "attiya-rachman",
         source: "Attiya and Rachman 1998",
@@ -46,7 +46,7 @@ impl<M: Memory> Algorithm<M> for AttiyaRachman {
         ..Facts::WAIT_FREE
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let Shape { processes: n, components: m, value_bytes } = shape;
         let w = m.next_power_of_two();
         Ok(Self {
@@ -59,7 +59,9 @@ impl<M: Memory> Algorithm<M> for AttiyaRachman {
             count: 0,
         })
     }
+}
 
+impl<M: Memory> Algorithm<M> for AttiyaRachman {
     fn bounds(&self) -> Steps {
         let (n, m) = (self.shape.processes as u64, self.shape.components as u64);
         let scan = 7 * m + 2 * (2 * n + 1) * u64::from(self.round_length.ilog2()) + 1;
@@ -71,7 +73,7 @@ impl<M: Memory> Algorithm<M> for AttiyaRachman {
             return Ok(());
         }
         self.count = self.counts.read(me, me.process)?;
-        if me.memory.without_fix("scan-on-restart") { Ok(()) } else { self.leave_help(me) }
+        self.leave_help(me)
     }
 
     fn update(&mut self, me: &Port<M>, component: usize, value: &[u8]) -> Result<()> {

@@ -12,8 +12,6 @@ pub(super) struct Registers {
     registers: Wide,
     /// Each process's last sequence number.
     sequences: Words,
-    /// What the sources count with, and a kill loses.
-    local_sequence: u64,
     /// The last collect but one, and the last.
     before: Vec<Cached>,
     after: Vec<Cached>,
@@ -34,7 +32,7 @@ impl Registers {
             shape,
             registers,
             sequences: Words::new(space, shape.processes),
-            local_sequence: 0,
+
             before: vec![Cached::default(); shape.components],
             after: vec![Cached::default(); shape.components],
             moves: vec![None; shape.processes],
@@ -53,12 +51,7 @@ impl Registers {
         value: &[u8],
         view: &[Vec<u8>],
     ) -> Result<()> {
-        let sequence = if me.memory.without_fix("shared-sequence-number") {
-            self.local_sequence += 1;
-            self.local_sequence
-        } else {
-            self.sequences.increment(me, me.process)?
-        };
+        let sequence = self.sequences.increment(me, me.process)?;
         let tag = sequence.wrapping_mul(Shape::MOST_PROCESSES as u64) | me.process as u64;
         let mut bytes = record::one(tag, value);
         record::push_all(&mut bytes, view);

@@ -23,7 +23,7 @@ pub(crate) struct ImbsRaynal {
     components: usize,
 }
 
-impl<M: Memory> Algorithm<M> for ImbsRaynal {
+impl FromRegisters for ImbsRaynal {
     const FACTS: Facts = Facts {
         name: "imbs-raynal",
         source: "Imbs and Raynal 2010",
@@ -32,7 +32,7 @@ impl<M: Memory> Algorithm<M> for ImbsRaynal {
         ..Facts::WAIT_FREE
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let Shape { processes: n, components: m, value_bytes } = shape;
         let reg = Wide::compact(space, m, record::room(1, value_bytes), n);
         Ok(Self {
@@ -41,16 +41,15 @@ impl<M: Memory> Algorithm<M> for ImbsRaynal {
             components: m,
         })
     }
+}
 
+impl<M: Memory> Algorithm<M> for ImbsRaynal {
     fn bounds(&self) -> Steps {
         let scan = self.reg.most_reads() + 1;
         Steps { update: scan + 3, scan }
     }
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
-        if me.memory.without_fix("help-on-restart") {
-            return Ok(());
-        }
         self.help(me)
     }
 

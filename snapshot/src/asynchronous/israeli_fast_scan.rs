@@ -16,16 +16,19 @@
 use super::prelude::*;
 use super::view::{View, ViewRegisters};
 
-pub(crate) struct IsraeliFastScan<M> {
-    base: Any<M>,
+pub(crate) struct IsraeliFastScan<B> {
+    base: B,
     published: ViewRegisters,
     base_view: Vec<Vec<u8>>,
     view: View,
     tag: u64,
 }
 
-impl<M: Memory + Host + Clone> IsraeliFastScan<M> {
-    fn publish(&mut self, me: &Port<M>) -> Result<()> {
+impl<B> IsraeliFastScan<B> {
+    fn publish<M: Memory>(&mut self, me: &Port<M>) -> Result<()>
+    where
+        B: Algorithm<M>,
+    {
         self.base.scan(me, &mut self.base_view)?;
         for (component, bytes) in self.base_view.iter().enumerate() {
             let (tag, value) = record::first(bytes)?;
@@ -36,7 +39,7 @@ impl<M: Memory + Host + Clone> IsraeliFastScan<M> {
     }
 }
 
-impl<M: Memory + Host + Clone> Algorithm<M> for IsraeliFastScan<M> {
+impl<B> Transformation for IsraeliFastScan<B> {
     const FACTS: Facts = Facts {
         name: "israeli-fast-scan",
         source: "Israeli, Shaham and Shirazi 1995",
@@ -47,18 +50,25 @@ impl<M: Memory + Host + Clone> Algorithm<M> for IsraeliFastScan<M> {
         ..Facts::WAIT_FREE
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, protocol: &Protocol) -> Result<Self> {
-        let (m, value_bytes) = (shape.components, record::room(1, shape.value_bytes));
-        let writers = Shape { processes: m, components: m, value_bytes };
-        Ok(Self {
-            base: Any::lay_out(space, writers, &protocol.base()?)?,
-            published: ViewRegisters::new(space, shape),
-            base_view: vec![Vec::new(); m],
-            view: View::new(m),
-            tag: 0,
-        })
+    type Base = B;
+
+    fn base_shape(shape: Shape) -> Shape {
+        let value_bytes = record::room(1, shape.value_bytes);
+        Shape { processes: shape.components, components: shape.components, value_bytes }
     }
 
+    fn over(base: B, space: &mut Space, shape: Shape) -> Self {
+        Self {
+            base,
+            published: ViewRegisters::new(space, shape),
+            base_view: vec![Vec::new(); shape.components],
+            view: View::new(shape.components),
+            tag: 0,
+        }
+    }
+}
+
+impl<M: Memory, B: Algorithm<M>> Algorithm<M> for IsraeliFastScan<B> {
     fn bounds(&self) -> Steps {
         let base = self.base.bounds();
         Steps { update: base.update + base.scan + 1, scan: self.published.count() }
@@ -73,7 +83,7 @@ impl<M: Memory + Host + Clone> Algorithm<M> for IsraeliFastScan<M> {
             return Ok(());
         }
         self.base.recover(me)?;
-        if me.memory.without_fix("publish-on-restart") { Ok(()) } else { self.publish(me) }
+        self.publish(me)
     }
 
     fn update(&mut self, me: &Port<M>, component: usize, value: &[u8]) -> Result<()> {

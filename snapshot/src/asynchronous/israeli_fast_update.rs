@@ -16,13 +16,13 @@ use super::kirousis::Kirousis;
 use super::prelude::*;
 use super::view::View;
 
-pub(crate) struct IsraeliFastUpdate<M> {
-    base: Any<M>,
+pub(crate) struct IsraeliFastUpdate<B> {
+    base: B,
     buffers: Kirousis,
     base_view: Vec<Vec<u8>>,
 }
 
-impl<M: Memory + Host + Clone> Algorithm<M> for IsraeliFastUpdate<M> {
+impl<B> Transformation for IsraeliFastUpdate<B> {
     const FACTS: Facts = Facts {
         name: "israeli-fast-update",
         source: "Israeli, Shaham and Shirazi 1995",
@@ -33,14 +33,22 @@ impl<M: Memory + Host + Clone> Algorithm<M> for IsraeliFastUpdate<M> {
         ..Facts::WAIT_FREE
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, protocol: &Protocol) -> Result<Self> {
-        Ok(Self {
-            base: Any::lay_out(space, View::one_for_each_process(shape), &protocol.base()?)?,
-            buffers: Kirousis::new(space, shape),
-            base_view: vec![Vec::new(); shape.processes],
-        })
+    type Base = B;
+
+    fn base_shape(shape: Shape) -> Shape {
+        View::one_for_each_process(shape)
     }
 
+    fn over(base: B, space: &mut Space, shape: Shape) -> Self {
+        Self {
+            base,
+            buffers: Kirousis::new(space, shape),
+            base_view: vec![Vec::new(); shape.processes],
+        }
+    }
+}
+
+impl<M: Memory, B: Algorithm<M>> Algorithm<M> for IsraeliFastUpdate<B> {
     fn bounds(&self) -> Steps {
         let (own, base) = (self.buffers.steps(), self.base.bounds());
         Steps { update: own.update, scan: own.scan + base.update + base.scan }

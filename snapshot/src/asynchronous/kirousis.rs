@@ -41,7 +41,7 @@ impl Kirousis {
     }
 }
 
-impl<M: Memory> Algorithm<M> for Kirousis {
+impl FromRegisters for Kirousis {
     const FACTS: Facts = Facts {
         name: "kirousis",
         source: "Kirousis, Spirakis and Tsigas, figure 1",
@@ -52,10 +52,12 @@ impl<M: Memory> Algorithm<M> for Kirousis {
         ..Facts::WAIT_FREE
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         Ok(Self::new(space, shape))
     }
+}
 
+impl<M: Memory> Algorithm<M> for Kirousis {
     fn bounds(&self) -> Steps {
         self.steps()
     }

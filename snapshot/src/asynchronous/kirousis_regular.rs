@@ -25,7 +25,7 @@ pub(crate) struct KirousisRegular {
     a: View,
 }
 
-impl<M: Memory + Clone> Algorithm<M> for KirousisRegular {
+impl FromRegisters for KirousisRegular {
     const FACTS: Facts = Facts {
         name: "kirousis-regular",
         source: "Kirousis, Spirakis and Tsigas, section 3.3",
@@ -36,7 +36,7 @@ impl<M: Memory + Clone> Algorithm<M> for KirousisRegular {
         ..Facts::WAIT_FREE
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         Ok(Self {
             shape,
             b: Regular::new(space, shape.components, View::room(shape), shape.processes),
@@ -44,17 +44,19 @@ impl<M: Memory + Clone> Algorithm<M> for KirousisRegular {
             a: View::new(shape.components),
         })
     }
+}
 
+impl<M: Memory + Clone> Algorithm<M> for KirousisRegular {
     fn bounds(&self) -> Steps {
         let m = self.shape.components as u64;
         Steps { update: m + 1, scan: m + 1 }
     }
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
-        if me.process < self.shape.components && !me.memory.without_fix("settle-on-restart") {
+        if me.process < self.shape.components {
             self.b.settle(me, me.process)?;
         }
-        if me.process == self.shape.processes - 1 && !me.memory.without_fix("shared-last-result") {
+        if me.process == self.shape.processes - 1 {
             let mut saved = Vec::new();
             self.saved_a.read(&alone(me), 0, &mut saved)?;
             self.a.join_of(&[saved])?;

@@ -35,7 +35,7 @@ pub(crate) struct LatticeInoue {
     solved: u64,
 }
 
-impl<M: Memory> Algorithm<M> for LatticeInoue {
+impl FromRegisters for LatticeInoue {
     const FACTS: Facts = Facts {
         name: "lattice-inoue",
         source: "Attiya, Herlihy and Rachman 1995, over Inoue et al. 1994",
@@ -45,7 +45,7 @@ impl<M: Memory> Algorithm<M> for LatticeInoue {
         ..Facts::WAIT_FREE
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let Shape { processes: n, components: m, value_bytes } = shape;
         Ok(Self {
             shape,
@@ -57,7 +57,9 @@ impl<M: Memory> Algorithm<M> for LatticeInoue {
             solved: 0,
         })
     }
+}
 
+impl<M: Memory> Algorithm<M> for LatticeInoue {
     fn bounds(&self) -> Steps {
         let (n, m) = (self.shape.processes as u64, self.shape.components as u64);
         let scan = 2 * (2 + m + self.agreement.most_steps()) + n;
@@ -71,9 +73,7 @@ impl<M: Memory> Algorithm<M> for LatticeInoue {
         if me.process < self.shape.components {
             self.values.read(me, me.process, &mut bytes)?;
             self.tag = record::first(&bytes)?.0;
-            if !me.memory.without_fix("scan-on-restart") {
-                self.agree(me)?;
-            }
+            self.agree(me)?;
         }
         Ok(())
     }

@@ -28,13 +28,16 @@ pub(crate) use kirousis::Kirousis;
 pub(crate) use kirousis_regular::KirousisRegular;
 pub(crate) use lattice_inoue::LatticeInoue;
 pub(crate) use stamped::Stamped;
+pub(crate) use view::View;
 
 /// What every protocol's file needs.
 mod prelude {
     pub(super) use shm_registers::registers::{Cached, Port, Space, Wide, Words};
     pub(super) use shm_registers::{Host, Memory};
 
-    pub(super) use crate::catalogue::{Algorithm, Any, Facts, Protocol, Role, Steps};
+    pub(super) use crate::algorithm::{
+        Algorithm, Facts, FromRegisters, Params, Progress, Role, Steps, Transformation,
+    };
     pub(super) use crate::record;
     pub(super) use crate::{Error, Result, Shape};
 }

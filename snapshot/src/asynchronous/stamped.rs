@@ -15,7 +15,7 @@ impl<M: Memory + Host + Clone> Stamped<M> {
     }
 }
 
-impl<M: Memory + Host + Clone> Algorithm<M> for Stamped<M> {
+impl<M: Memory + Host + Clone> FromRegisters for Stamped<M> {
     const FACTS: Facts = Facts {
         name: "stamped",
         source: "after Do Ba 2006 and Wei et al. 2021",
@@ -25,12 +25,14 @@ impl<M: Memory + Host + Clone> Algorithm<M> for Stamped<M> {
         ..Facts::WAIT_FREE
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let at = space.reserve(1, Object::<M>::footprint(shape)?);
         assert_eq!(at, 0, "a transformation places its base first");
         Ok(Self { shape, joined: None })
     }
+}
 
+impl<M: Memory + Host + Clone> Algorithm<M> for Stamped<M> {
     /// It uses no wide registers, so these count every access to a word or a range of bytes. A
     /// scan reads each table twice: five words for each of up to `n + 2` versions.
     fn bounds(&self) -> Steps {

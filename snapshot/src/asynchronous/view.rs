@@ -3,44 +3,44 @@
 
 use super::prelude::*;
 
-pub(super) struct View(Vec<(u64, Vec<u8>)>);
+pub(crate) struct View(Vec<(u64, Vec<u8>)>);
 
 impl View {
     /// The least view.
-    pub(super) fn new(components: usize) -> Self {
+    pub(crate) fn new(components: usize) -> Self {
         Self(vec![(0, Vec::new()); components])
     }
 
     /// The room for an encoded view.
-    pub(super) fn room(shape: Shape) -> usize {
+    pub(crate) fn room(shape: Shape) -> usize {
         record::room(shape.components, shape.value_bytes)
     }
 
     /// The shape of a base in which each process has a component that holds an encoded view.
-    pub(super) fn one_for_each_process(shape: Shape) -> Shape {
+    pub(crate) fn one_for_each_process(shape: Shape) -> Shape {
         Shape { components: shape.processes, value_bytes: Self::room(shape), ..shape }
     }
 
-    pub(super) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         (0..self.0.len()).for_each(|component| self.set(component, 0, &[]));
     }
 
-    pub(super) fn tag(&self, component: usize) -> u64 {
+    pub(crate) fn tag(&self, component: usize) -> u64 {
         self.0[component].0
     }
 
-    pub(super) fn set(&mut self, component: usize, tag: u64, value: &[u8]) {
+    pub(crate) fn set(&mut self, component: usize, tag: u64, value: &[u8]) {
         self.0[component].0 = tag;
         value.clone_into(&mut self.0[component].1);
     }
 
     /// Gives a component a new value, under its next tag.
-    pub(super) fn advance(&mut self, component: usize, value: &[u8]) {
+    pub(crate) fn advance(&mut self, component: usize, value: &[u8]) {
         self.set(component, self.tag(component).wrapping_add(1), value);
     }
 
     /// Joins an encoded view into this one. Between equal tags, this one's value stays.
-    pub(super) fn join(&mut self, mut encoded: &[u8]) -> Result<()> {
+    pub(crate) fn join(&mut self, mut encoded: &[u8]) -> Result<()> {
         for component in 0..self.0.len() {
             let (tag, value) = record::take(&mut encoded)?;
             if tag > self.tag(component) {
@@ -51,19 +51,19 @@ impl View {
     }
 
     /// Becomes the join of some encoded views.
-    pub(super) fn join_of(&mut self, views: &[Vec<u8>]) -> Result<()> {
+    pub(crate) fn join_of(&mut self, views: &[Vec<u8>]) -> Result<()> {
         self.clear();
         views.iter().try_for_each(|view| self.join(view))
     }
 
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let room = self.0.iter().map(|(_, value)| record::room(1, value.len())).sum();
         let mut encoded = Vec::with_capacity(room);
         self.0.iter().for_each(|(tag, value)| record::push(&mut encoded, *tag, value));
         encoded
     }
 
-    pub(super) fn copy_to(&self, values: &mut [Vec<u8>]) {
+    pub(crate) fn copy_to(&self, values: &mut [Vec<u8>]) {
         values.iter_mut().zip(&self.0).for_each(|(to, (_, value))| to.clone_from(value));
     }
 }

@@ -1,40 +1,40 @@
-//! The list of protocols. To add one, implement [`Algorithm`] and add a line at the bottom: the
-//! tools, the jobs and the conformance suite pick it up from there.
+//! The list of protocols. Jobs, `ctl` and torture offer whatever is in the list at the bottom.
+//!
+//! The conformance suite has a list of its own, in `verify/tests/protocols/conformance.rs`, and
+//! fails until a new protocol is named there too.
 
 use shm_registers::registers::{Port, Space};
 use shm_registers::{Host, Mapped, Memory};
 
-use super::{Facts, Protocol, Steps};
+use crate::algorithm::{Algorithm, Facts, FromRegisters, Params, Steps, Transformation};
 use crate::asynchronous::*;
-use crate::synchronous::entries::*;
+use crate::synchronous::*;
 use crate::{Result, Shape};
 
-/// A protocol, as one process runs it. Its arguments have been checked against the shape and the
-/// roles in its facts.
-pub(crate) trait Algorithm<M>: Sized {
-    const FACTS: Facts;
+/// Places a transformation's base, in the shape that the transformation asks for.
+type PlaceBase<'a, B> = &'a dyn Fn(&mut Space, Shape) -> Result<B>;
 
-    /// Places the shared variables. The shape may yet prove too large, so sizes must saturate,
-    /// and what is allocated must not grow with the values' length.
-    fn lay_out(space: &mut Space, shape: Shape, protocol: &Protocol) -> Result<Self>;
+fn from_registers<A: FromRegisters, B>(
+    space: &mut Space,
+    shape: Shape,
+    params: &Params,
+    _: PlaceBase<B>,
+) -> Result<A> {
+    A::lay_out(space, shape, params)
+}
 
-    fn bounds(&self) -> Steps;
-
-    /// Sets what must not start at zero.
-    fn init(&self, _memory: &M) -> Result<()> {
-        Ok(())
-    }
-
-    /// Runs before the first operation, and again after one that failed half-way.
-    fn recover(&mut self, me: &Port<M>) -> Result<()>;
-
-    fn update(&mut self, me: &Port<M>, component: usize, value: &[u8]) -> Result<()>;
-
-    fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()>;
+fn over_base<A: Transformation>(
+    space: &mut Space,
+    shape: Shape,
+    _: &Params,
+    place_base: PlaceBase<A::Base>,
+) -> Result<A> {
+    let base = place_base(space, A::base_shape(shape))?;
+    Ok(A::over(base, space, shape))
 }
 
 macro_rules! catalogue {
-    ($($entry:ident($algorithm:ty),)*) => {
+    ($($entry:ident: $build:ident($algorithm:ty),)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub(super) enum Entry {
             $($entry,)*
@@ -46,50 +46,57 @@ macro_rules! catalogue {
             pub(super) fn facts(self) -> &'static Facts {
                 type M = Mapped;
                 match self {
-                    $(Self::$entry => &<$algorithm as Algorithm<M>>::FACTS,)*
+                    $(Self::$entry => &<$algorithm>::FACTS,)*
+                }
+            }
+
+            pub(super) fn lay_out<M: Memory + Host + Clone>(
+                self,
+                space: &mut Space,
+                shape: Shape,
+                params: &Params,
+                place_base: PlaceBase<AnyAlgorithm<M>>,
+            ) -> Result<AnyAlgorithm<M>> {
+                match self {
+                    $(Self::$entry => {
+                        let algorithm: $algorithm = $build(space, shape, params, place_base)?;
+                        Ok(AnyAlgorithm::$entry(Box::new(algorithm)))
+                    })*
                 }
             }
         }
 
         /// Any protocol. Unlike a trait object, it is `Send` whenever its memory is.
-        pub(crate) enum Any<M> {
+        pub(super) enum AnyAlgorithm<M> {
             $($entry(Box<$algorithm>),)*
         }
 
-        impl<M: Memory + Host + Clone> Any<M> {
-            pub(crate) fn lay_out(space: &mut Space, shape: Shape, of: &Protocol) -> Result<Self> {
-                Ok(match of.entry {
-                    $(Entry::$entry => {
-                        Self::$entry(Box::new(Algorithm::<M>::lay_out(space, shape, of)?))
-                    })*
-                })
-            }
-
-            pub(crate) fn bounds(&self) -> Steps {
+        impl<M: Memory + Host + Clone> Algorithm<M> for AnyAlgorithm<M> {
+            fn bounds(&self) -> Steps {
                 match self {
                     $(Self::$entry(it) => Algorithm::<M>::bounds(&**it),)*
                 }
             }
 
-            pub(crate) fn init(&self, memory: &M) -> Result<()> {
+            fn init(&self, memory: &M) -> Result<()> {
                 match self {
                     $(Self::$entry(it) => it.init(memory),)*
                 }
             }
 
-            pub(crate) fn recover(&mut self, me: &Port<M>) -> Result<()> {
+            fn recover(&mut self, me: &Port<M>) -> Result<()> {
                 match self {
                     $(Self::$entry(it) => it.recover(me),)*
                 }
             }
 
-            pub(crate) fn update(&mut self, me: &Port<M>, at: usize, value: &[u8]) -> Result<()> {
+            fn update(&mut self, me: &Port<M>, at: usize, value: &[u8]) -> Result<()> {
                 match self {
                     $(Self::$entry(it) => it.update(me, at, value),)*
                 }
             }
 
-            pub(crate) fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
+            fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
                 match self {
                     $(Self::$entry(it) => it.scan(me, view),)*
                 }
@@ -99,30 +106,30 @@ macro_rules! catalogue {
 }
 
 catalogue! {
-    Stamped(Stamped<M>),
-    Afek(Afek),
-    ImbsRaynal(ImbsRaynal),
-    Kirousis(Kirousis),
-    KirousisRegular(KirousisRegular),
-    DobaBasic(doba::Basic),
-    DobaObstructionFree(doba::ObstructionFree),
-    DobaAnnounce(doba::Announce),
-    DobaMultiWriter(doba::MultiWriter),
-    DobaMultiScanner(doba::MultiScanner),
-    Anderson(Anderson<M>),
-    LatticeInoue(LatticeInoue),
-    AttiyaRachman(AttiyaRachman),
-    IsraeliFastScan(IsraeliFastScan<M>),
-    IsraeliFastUpdate(IsraeliFastUpdate<M>),
-    NeigerSingh(NeigerSingh),
-    NeigerSinghHalved(NeigerSinghHalved),
-    History(History),
-    OneRegister(OneRegister),
-    Phased(Phased),
-    Packed(Packed),
-    PhasedProcess(PhasedProcess),
-    Tree(Tree),
-    TreeProcess(TreeProcess),
-    Hybrid(Hybrid),
-    HybridProcess(HybridProcess),
+    Stamped: from_registers(Stamped<M>),
+    Afek: from_registers(Afek),
+    ImbsRaynal: from_registers(ImbsRaynal),
+    Kirousis: from_registers(Kirousis),
+    KirousisRegular: from_registers(KirousisRegular),
+    DobaBasic: from_registers(doba::Basic),
+    DobaObstructionFree: from_registers(doba::ObstructionFree),
+    DobaAnnounce: from_registers(doba::Announce),
+    DobaMultiWriter: from_registers(doba::MultiWriter),
+    DobaMultiScanner: from_registers(doba::MultiScanner),
+    Anderson: over_base(Anderson<AnyAlgorithm<M>>),
+    LatticeInoue: from_registers(LatticeInoue),
+    AttiyaRachman: from_registers(AttiyaRachman),
+    IsraeliFastScan: over_base(IsraeliFastScan<AnyAlgorithm<M>>),
+    IsraeliFastUpdate: over_base(IsraeliFastUpdate<AnyAlgorithm<M>>),
+    NeigerSingh: from_registers(Clocked<NeigerSingh<false>>),
+    NeigerSinghHalved: from_registers(Clocked<NeigerSingh<true>>),
+    History: from_registers(Clocked<History>),
+    OneRegister: from_registers(Clocked<OneRegister>),
+    Phased: from_registers(Clocked<Phased>),
+    Packed: from_registers(Clocked<Packed>),
+    PhasedProcess: from_registers(Clocked<PhasedProcess>),
+    Tree: from_registers(Clocked<Tree>),
+    TreeProcess: from_registers(Clocked<TreeProcess>),
+    Hybrid: from_registers(Clocked<Hybrid>),
+    HybridProcess: from_registers(Clocked<HybridProcess>),
 }

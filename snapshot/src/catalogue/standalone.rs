@@ -2,12 +2,15 @@
 //!
 //! The segment starts with a label: a word with its length, stored last, and then the protocol and
 //! the shape as text. Process `p` is whoever holds lease `p`.
+//!
+//! This is the one place where the crate itself creates a segment or takes a lease.
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use shm_registers::{Host, Lease, Mapped, Memory, Place, Segment, WORD};
 
-use super::{Protocol, refuse};
+use super::protocol::Protocol;
+use crate::error::refuse;
 use crate::{Error, Result, Shape, Snapshot};
 
 const LABEL_BYTES: u64 = 256;

@@ -129,12 +129,6 @@ impl Layout {
         [CLOCK..self.heads_at, head..head + HEAD_BYTES, self.arena(worker)]
     }
 
-    /// A worker's latest commit number, outside any cut.
-    pub fn latest_commit(&self, memory: &impl Memory, worker: usize) -> Result<u64> {
-        self.check_worker(worker)?;
-        self.head(worker).load(memory)
-    }
-
     #[inline]
     pub(super) fn check_worker(&self, worker: usize) -> Result<()> {
         check_index("worker", worker, self.workers)

@@ -35,14 +35,21 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use shm_registers::{Host, Memory, WORD};
 
 use super::layout::{CLOCK, CLOCK_GUARD, GUARD, Head, Layout, OCCUPIED};
+use super::table::LIMIT;
 use crate::{Error, Result};
 
-/// No commit number or time gets this far, so anything larger is a mark or damage.
-pub(super) const LIMIT: u64 = 1 << 60;
 /// Marks a stamp that is not yet set, with its commit, and a pending seat, with its nonce. Both then
 /// compare above every time.
 const WAITING: u64 = 1 << 63;
 const FREE: u64 = 0;
+
+impl Layout {
+    /// A worker's latest commit number, outside any cut.
+    pub fn latest_commit(&self, memory: &impl Memory, worker: usize) -> Result<u64> {
+        self.check_worker(worker)?;
+        self.head(worker).load(memory)
+    }
+}
 
 impl Head {
     pub(super) fn load(self, memory: &impl Memory) -> Result<u64> {

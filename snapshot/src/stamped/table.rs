@@ -16,10 +16,11 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use shm_registers::{LINE, Memory, WORD};
 
-use super::order::LIMIT;
 use crate::keyed::Version;
 use crate::{Error, Result};
 
+/// No commit number or time gets this far, so anything larger is a mark or damage.
+pub(super) const LIMIT: u64 = 1 << 60;
 /// `until` while the version is the value. Not a pattern that stray writes are likely to make.
 pub(super) const OPEN: u64 = 0x7e4f_5045_4e4f_5045;
 /// `until` of a slot that no cut selects. Never 0, so that a zeroed slot shows as damage.

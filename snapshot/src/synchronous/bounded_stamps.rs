@@ -3,10 +3,11 @@
 use shm_registers::registers::{Port, Space};
 use shm_registers::{Host, Memory};
 
-use super::machine::{Clock, Machine};
+use super::machine::Machine;
 use super::plan::Plan;
 use super::stamps::{Stamp, Stamps};
 use super::stepper::Stepper;
+use crate::algorithm::Clock;
 use crate::{Error, Result, Shape};
 
 /// Keeps every stamp within 32 bits.

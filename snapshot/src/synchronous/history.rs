@@ -13,7 +13,7 @@
 //! **A kill** leaves nothing behind. A successor reads its history back.
 
 use super::prelude::*;
-use crate::catalogue::Role;
+use crate::algorithm::Role;
 
 /// Values with the steps in which they were written, oldest first.
 type Recent = Vec<(u64, Value)>;
@@ -33,7 +33,7 @@ impl Synchronous for History {
         ..LOCK_STEP
     };
 
-    fn plan(plan: &mut Plan, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         let size = list_size(shape.components + 1, size_of::<u64>() + value_size(shape));
         Ok(Self { registers: plan.array(shape.components, size), own: Recent::new() })
     }

@@ -13,9 +13,9 @@
 //!
 //! **A kill** is mended as in `bf-tree`.
 
+use super::clocked::parts;
 use super::packed::Packed;
 use super::prelude::*;
-use super::protocol::parts;
 use super::stepper::with_length;
 use super::tree::Branches;
 
@@ -43,8 +43,8 @@ impl Synchronous for Hybrid {
         ..LOCK_STEP
     };
 
-    fn plan(plan: &mut Plan, shape: Shape, protocol: &Protocol) -> Result<Self> {
-        let chunks = parts(protocol, shape.components, "components")?;
+    fn plan(plan: &mut Plan, shape: Shape, params: &Params) -> Result<Self> {
+        let chunks = parts(params, shape.components, "components")?;
         let leaves = |chunk: usize| (shape.components - chunk).div_ceil(chunks);
         Ok(Self {
             centre: Packed::new(plan, chunks, list_size(leaves(0), value_size(shape))),

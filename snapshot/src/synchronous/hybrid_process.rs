@@ -16,9 +16,9 @@
 //!
 //! **A kill** is mended as in `bf-tree-process`.
 
+use super::clocked::parts;
 use super::phased_process::{APPLY_STEPS, PhasedProcess};
 use super::prelude::*;
-use super::protocol::parts;
 use super::stamps::ROUND;
 use super::tree_process::{Changes, Funnel, LEVEL, one_change};
 
@@ -42,7 +42,7 @@ impl HybridProcess {
 
     fn apply(&mut self, steps: &mut Stepper, mut changes: Changes) -> Result<()> {
         if let Some((funnel, member)) = self.group(steps) {
-            let spacing = if steps.without_fix("wave-spacing") { LEVEL } else { WAVE_SPACING };
+            let spacing = steps.corrected(WAVE_SPACING, Misprint::WaveSpacing, LEVEL);
             let until_round = funnel.climb_steps(member) + RELOAD_STEPS;
             steps.wait_until(until_round.next_multiple_of(spacing) - until_round, spacing);
             changes = funnel.climb(steps, member, changes)?;
@@ -62,8 +62,8 @@ impl Synchronous for HybridProcess {
         ..LOCK_STEP
     };
 
-    fn plan(plan: &mut Plan, shape: Shape, protocol: &Protocol) -> Result<Self> {
-        let groups = parts(protocol, shape.processes, "processes")?;
+    fn plan(plan: &mut Plan, shape: Shape, params: &Params) -> Result<Self> {
+        let groups = parts(params, shape.processes, "processes")?;
         let centre = PhasedProcess::new(plan, shape, groups);
         let funnel =
             |group: usize| Funnel::new(plan, shape, (shape.processes - group).div_ceil(groups));

@@ -1,35 +1,17 @@
 //! A plan put into memory: a step clock, and after it the wide registers.
 
-use std::time::Duration;
-
-use shm_registers::clock::{ClockSite, LockStep, Referee, SemiSync};
+use shm_registers::clock::{ClockSite, LockStep, SemiSync};
 use shm_registers::registers::{Port, Space, Wide};
 use shm_registers::{Fault, Host, Memory};
 
+use super::misprint::Misprint;
 use super::plan::{Class, Plan, Register};
 use super::stepper::{Operation, Registers, Stepper};
+use crate::algorithm::Clock;
 use crate::{Error, Result};
 
 /// Larger registers get no buffers of their own, which makes them a third of the size.
 const LARGEST_WITH_SPARES: usize = 4096;
-
-/// The clock that a synchronous protocol runs on. All processes of an object must use the same.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Clock {
-    /// A step ends when everyone inside an operation has finished it, or has died.
-    #[default]
-    LockStep,
-    /// A step ends after Δ. It needs a [referee](Clock::referee) who kills those that overrun.
-    SemiSync { delta: Duration },
-}
-
-impl Clock {
-    /// The referee of a semi-synchronous object at the start of `memory`.
-    pub fn referee<M: Memory>(memory: M, processes: usize) -> Referee<M> {
-        Referee::new(memory, ClockSite { at: 0, processes })
-    }
-}
 
 pub(super) struct Machine {
     clock: Clock,
@@ -97,7 +79,7 @@ impl<M: Memory> Registers for Seat<'_, M> {
         self.classes[register.class].write(self.me, register.index, bytes)
     }
 
-    fn without_fix(&self, name: &str) -> bool {
-        self.me.memory.without_fix(name)
+    fn has_misprint(&self, misprint: Misprint) -> bool {
+        self.me.memory.without_fix(misprint.name())
     }
 }

@@ -7,11 +7,13 @@
 //! waiting counts.
 
 mod bounded_stamps;
+mod clocked;
 mod heap;
 mod history;
 mod hybrid;
 mod hybrid_process;
 mod machine;
+mod misprint;
 mod neiger_singh;
 mod one_register;
 mod packed;
@@ -19,39 +21,35 @@ mod phased;
 mod phased_process;
 mod phases;
 mod plan;
-mod protocol;
 mod stamps;
 mod stepper;
 mod tree;
 mod tree_process;
 
+pub use crate::algorithm::Clock;
 pub use bounded_stamps::BoundedStamps;
-pub use machine::Clock;
+#[doc(hidden)]
+pub use misprint::Misprint;
 pub use stamps::Stamp;
 
-/// The catalogue's entries.
-pub(crate) mod entries {
-    use super::protocol::Clocked;
-    use super::*;
-
-    pub(crate) type NeigerSingh = Clocked<neiger_singh::NeigerSingh<false>>;
-    pub(crate) type NeigerSinghHalved = Clocked<neiger_singh::NeigerSingh<true>>;
-    pub(crate) type History = Clocked<history::History>;
-    pub(crate) type OneRegister = Clocked<one_register::OneRegister>;
-    pub(crate) type Phased = Clocked<phased::Phased>;
-    pub(crate) type Packed = Clocked<packed::Packed>;
-    pub(crate) type PhasedProcess = Clocked<phased_process::PhasedProcess>;
-    pub(crate) type Tree = Clocked<tree::Tree>;
-    pub(crate) type TreeProcess = Clocked<tree_process::TreeProcess>;
-    pub(crate) type Hybrid = Clocked<hybrid::Hybrid>;
-    pub(crate) type HybridProcess = Clocked<hybrid_process::HybridProcess>;
-}
+pub(crate) use clocked::Clocked;
+pub(crate) use history::History;
+pub(crate) use hybrid::Hybrid;
+pub(crate) use hybrid_process::HybridProcess;
+pub(crate) use neiger_singh::NeigerSingh;
+pub(crate) use one_register::OneRegister;
+pub(crate) use packed::Packed;
+pub(crate) use phased::Phased;
+pub(crate) use phased_process::PhasedProcess;
+pub(crate) use tree::Tree;
+pub(crate) use tree_process::TreeProcess;
 
 /// What every protocol's file needs.
 mod prelude {
+    pub(super) use super::clocked::{LOCK_STEP, Synchronous, bounds};
+    pub(super) use super::misprint::Misprint;
     pub(super) use super::plan::{Array, Plan, Register, list_size, value_size};
-    pub(super) use super::protocol::{LOCK_STEP, Synchronous, bounds};
     pub(super) use super::stepper::{Stepper, Value};
-    pub(super) use crate::catalogue::{Facts, Steps};
-    pub(super) use crate::{Error, Protocol, Result, Shape};
+    pub(super) use crate::algorithm::{Facts, Params, Steps};
+    pub(super) use crate::{Error, Result, Shape};
 }

@@ -37,7 +37,7 @@ impl<const HALVED: bool> Synchronous for NeigerSingh<HALVED> {
         ..LOCK_STEP
     };
 
-    fn plan(plan: &mut Plan, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         let read_slots = shape.components.div_ceil(if HALVED { 2 } else { 1 });
         Ok(Self { values: plan.array(shape.components, value_size(shape)), read_slots })
     }

@@ -23,7 +23,7 @@ impl Synchronous for OneRegister {
     const FACTS: Facts =
         Facts { name: "one-register", source: "Fich 2005", update: "2m+1", scan: "1", ..LOCK_STEP };
 
-    fn plan(plan: &mut Plan, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         let whole = plan.register(list_size(shape.components, value_size(shape)));
         Ok(Self { whole, components: shape.components })
     }

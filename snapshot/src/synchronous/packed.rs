@@ -74,7 +74,7 @@ impl Synchronous for Packed {
         ..LOCK_STEP
     };
 
-    fn plan(plan: &mut Plan, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         Ok(Self::new(plan, shape.components, value_size(shape)))
     }
 

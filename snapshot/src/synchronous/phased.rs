@@ -34,7 +34,7 @@ impl Synchronous for Phased {
         ..LOCK_STEP
     };
 
-    fn plan(plan: &mut Plan, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         Ok(Self {
             copies: [(); 2].map(|()| plan.array(shape.components, value_size(shape))),
             tags: plan.array(shape.components, size_of::<Tag>()),

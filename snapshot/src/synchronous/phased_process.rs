@@ -55,10 +55,7 @@ impl PhasedProcess {
 
     /// Updates any number of components at once, under one stamp.
     pub(super) fn apply(&mut self, steps: &mut Stepper, changes: Changes) -> Result<()> {
-        let printed = steps.without_fix("short-phases");
-        let too_early = printed.then(|| self.phases.await_room(steps, PRINTED_UPDATE_STEPS));
-        let stamp = self.stamps.acquire(steps)?;
-        let parity = too_early.unwrap_or(self.phases.parity(steps));
+        let (stamp, parity) = self.acquire(steps)?;
         self.own[parity].extend(changes.into_iter().map(|(at, value)| (at, (stamp, value))));
         steps.write(self.copies[parity].at(self.stamps.owner(steps)), &self.own[parity])?;
         let needed = self.own_stamps();
@@ -70,8 +67,23 @@ impl PhasedProcess {
         for (own, copy) in self.own.iter_mut().zip(self.copies) {
             *own = steps.read(copy.at(self.stamps.owner(steps)))?;
         }
-        self.stamps.inherit(steps, self.own_stamps());
+        self.stamps.in_use = self.own_stamps();
         Ok(())
+    }
+
+    /// A new stamp, and the parity of the phase that the next write falls in.
+    fn acquire(&mut self, steps: &mut Stepper) -> Result<(Stamp, usize)> {
+        if steps.has_misprint(Misprint::ShortPhases) {
+            return self.acquire_as_printed(steps);
+        }
+        let stamp = self.stamps.acquire(steps)?;
+        Ok((stamp, self.phases.parity(steps)))
+    }
+
+    /// Takes the parity first, as if the whole update fitted into that phase.
+    fn acquire_as_printed(&mut self, steps: &mut Stepper) -> Result<(Stamp, usize)> {
+        let parity = self.phases.await_room(steps, PRINTED_UPDATE_STEPS);
+        Ok((self.stamps.acquire(steps)?, parity))
     }
 
     fn own_stamps(&self) -> BTreeSet<Stamp> {
@@ -88,7 +100,7 @@ impl Synchronous for PhasedProcess {
         ..LOCK_STEP
     };
 
-    fn plan(plan: &mut Plan, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         Ok(Self::new(plan, shape, shape.processes))
     }
 

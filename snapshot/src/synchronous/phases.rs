@@ -42,7 +42,7 @@ impl Phases {
     }
 
     fn length(self, steps: &Stepper) -> usize {
-        if steps.without_fix("short-phases") { self.collect } else { self.collect.max(self.update) }
+        steps.corrected(self.collect.max(self.update), Misprint::ShortPhases, self.collect)
     }
 }
 

@@ -62,8 +62,8 @@ impl Stamps {
         steps: &mut Stepper,
         done: impl Fn(Stamp) -> bool,
     ) -> Result<()> {
-        if steps.slot(ROUND) == MARKING_SLOT && !steps.without_fix("release-slot") {
-            steps.idle(1);
+        if steps.slot(ROUND) == MARKING_SLOT {
+            steps.idle(steps.corrected(1, Misprint::ReleaseWhileMarking, 0));
         }
         self.in_use.retain(|&stamp| !done(stamp));
         steps.write(self.own(steps), &self.in_use)
@@ -86,9 +86,7 @@ impl Stamps {
             sequence.retain(|_| marks.next().unwrap_or(true));
         } else {
             steps.write(self.marks, &marks)?;
-            if steps.without_fix("sequence-unset") {
-                sequence.clear();
-            }
+            sequence = steps.corrected(sequence, Misprint::SequenceUnset, Vec::new());
         }
         let taken: BTreeSet<_> = sequence.iter().copied().collect();
         let stamp = (0..self.most_stamps as Stamp).find(|stamp| !taken.contains(stamp));
@@ -105,15 +103,8 @@ impl Stamps {
 
     /// Takes over the stamps of an earlier owner of this number.
     pub(super) fn recover(&mut self, steps: &mut Stepper) -> Result<()> {
-        let in_use = steps.read(self.own(steps))?;
-        self.inherit(steps, in_use);
+        self.in_use = steps.read(self.own(steps))?;
         Ok(())
-    }
-
-    pub(super) fn inherit(&mut self, steps: &Stepper, in_use: BTreeSet<Stamp>) {
-        if !steps.without_fix("reload-stamps") {
-            self.in_use = in_use;
-        }
     }
 
     /// With fewer owners than processes, an owner is a group of them.

@@ -7,6 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use shm_registers::Fault;
 use shm_registers::clock::StepClock;
 
+use super::misprint::Misprint;
 use super::plan::Register;
 use crate::{Error, Result};
 
@@ -26,7 +27,7 @@ pub(super) trait Registers {
 
     fn write(&self, register: Register, bytes: &[u8]) -> Result<(), Fault>;
 
-    fn without_fix(&self, name: &str) -> bool;
+    fn has_misprint(&self, misprint: Misprint) -> bool;
 }
 
 /// Takes the steps of one operation. Waiting costs nothing until the next access skips ahead.
@@ -60,9 +61,14 @@ impl Stepper<'_> {
         self.registers.process()
     }
 
-    /// Whether a simulator wants the algorithm as printed, to show that the named fix is needed.
-    pub(super) fn without_fix(&self, name: &str) -> bool {
-        self.registers.without_fix(name)
+    /// True only in a test of this misprint.
+    pub(super) fn has_misprint(&self, misprint: Misprint) -> bool {
+        self.registers.has_misprint(misprint)
+    }
+
+    /// Returns `ours`. Only a test of this misprint gets what the paper has.
+    pub(super) fn corrected<T>(&self, ours: T, misprint: Misprint, printed: T) -> T {
+        if self.has_misprint(misprint) { printed } else { ours }
     }
 
     /// The step in which the next access happens.

@@ -50,7 +50,7 @@ impl Branches {
         if node == ROOT {
             return Ok(value.map(|value| vec![value.to_vec()]));
         }
-        steps.wait_until(0, if steps.without_fix("climb-spacing") { 2 } else { SPACING });
+        steps.wait_until(0, steps.corrected(SPACING, Misprint::ClimbSpacing, 2));
         match value {
             Some(value) => steps.write(heap.register(node), &[value][..])?,
             None => steps.idle(1),
@@ -75,7 +75,7 @@ impl Branches {
     /// The leftmost leaf is the first node of the deepest level.
     fn leaf(&self, steps: &Stepper, place: usize) -> usize {
         let (leaves, depth) = (self.leaves(), self.0.depth());
-        let leftmost = if steps.without_fix("leaf-exponent") { 2 * depth } else { 1 << depth };
+        let leftmost = steps.corrected(1 << depth, Misprint::LeafExponent, 2 * depth);
         leaves + (place + leftmost) % leaves
     }
 }
@@ -101,7 +101,7 @@ impl Synchronous for Tree {
         ..LOCK_STEP
     };
 
-    fn plan(plan: &mut Plan, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         let root = plan.register(list_size(shape.components, value_size(shape)));
         Ok(Self { root, branches: Branches::new(plan, shape, shape.components) })
     }

@@ -66,11 +66,7 @@ impl Funnel {
             steps.write(own, &changes)?;
             let (left, right) = left_first(node, changes, steps.read(beside)?);
             steps.write(own, &Changes::new())?;
-            if steps.without_fix("erase-sibling") {
-                steps.idle(1);
-            } else {
-                steps.write(beside, &Changes::new())?;
-            }
+            steps.write(beside, &Changes::new())?;
             changes = right;
             changes.extend(left);
             node /= 2;
@@ -106,7 +102,7 @@ impl Synchronous for TreeProcess {
         ..LOCK_STEP
     };
 
-    fn plan(plan: &mut Plan, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         let root = plan.register(list_size(shape.components, value_size(shape)));
         let funnel = Funnel::new(plan, shape, shape.processes);
         Ok(Self { root, funnel, components: shape.components })

@@ -1,6 +1,7 @@
 //! The memory that explored protocols run on: simulated, and watched.
 
 use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -9,13 +10,23 @@ use shm_registers::clock::StepClock;
 use shm_registers::registers::Access;
 use shm_registers::{Fault, Host, Memory};
 
+use super::adversary::Adversary;
 use super::clock::Time;
-use super::{Adversary, Grain};
+use super::omission::{Omission, undoing};
 use crate::sim::SimMemory;
 
+/// What the adversary can interleave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grain {
+    /// Whole operations on registers, as in the papers.
+    Registers,
+    /// Every access to a word, and each half of a copy.
+    Words,
+}
+
 /// One operation on a register, or one access that is part of none.
-#[derive(Clone, Copy, Debug)]
-pub struct Step {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TraceEntry {
     pub process: usize,
     pub access: Access,
     pub at: u64,
@@ -26,9 +37,9 @@ pub(super) struct Watch {
     /// Its accesses happen at once.
     pub(super) memory: SimMemory,
     pub(super) grain: Grain,
-    pub(super) without_fix: Option<&'static str>,
+    pub(super) omission: Option<Omission>,
     pub(super) adversary: Rc<RefCell<dyn Adversary>>,
-    pub(super) trace: RefCell<Vec<Step>>,
+    pub(super) trace: RefCell<Vec<TraceEntry>>,
     pub(super) time: Time,
 }
 
@@ -46,12 +57,22 @@ pub(super) struct Life {
     pub(super) first_turn: Cell<Option<u64>>,
     /// The first step of an operation on the clock, whose steps count in place of the accesses.
     pub(super) entered: Cell<Option<u64>>,
+    /// By offset, for [`Omission::SharedCounters`].
+    own_counters: RefCell<HashMap<u64, u64>>,
 }
 
 impl Probe {
     pub(super) fn new(watch: Rc<Watch>, process: usize) -> Self {
-        let (scheduled, inside_step, steps, first_turn, entered) = Default::default();
-        Self(Rc::new(Life { watch, process, scheduled, inside_step, steps, first_turn, entered }))
+        Self(Rc::new(Life {
+            watch,
+            process,
+            scheduled: RefCell::default(),
+            inside_step: Cell::default(),
+            steps: Cell::default(),
+            first_turn: Cell::default(),
+            entered: Cell::default(),
+            own_counters: RefCell::default(),
+        }))
     }
 
     pub(super) fn schedule(&self, turns: SimMemory) {
@@ -81,7 +102,7 @@ impl Probe {
         let Life { watch, process, steps, scheduled, entered, .. } = &*self.0;
         steps.set(steps.get() + u64::from(access != Access::Finish && entered.get().is_none()));
         if scheduled.borrow().is_some() {
-            watch.trace.borrow_mut().push(Step { process: *process, access, at });
+            watch.trace.borrow_mut().push(TraceEntry { process: *process, access, at });
         }
     }
 
@@ -94,6 +115,15 @@ impl Probe {
             self.may_be_interrupted()?;
         }
         Ok(&self.0.watch.memory)
+    }
+
+    fn is_omitted(&self, access: Access) -> bool {
+        let Some(Omission::WritesInSlot { slot, period }) = self.0.watch.omission else {
+            return false;
+        };
+        assert_eq!(self.0.watch.grain, Grain::Registers, "only a whole write can be undone");
+        let is_scheduled = self.0.scheduled.borrow().is_some();
+        is_scheduled && access == Access::Write && self.clock_step() % period == slot
     }
 
     fn may_be_interrupted(&self) -> Result<(), Fault> {
@@ -119,6 +149,13 @@ impl Memory for Probe {
     }
 
     fn fetch_add(&self, at: u64, amount: u64) -> Result<u64, Fault> {
+        if self.0.watch.omission == Some(Omission::SharedCounters) && !self.0.inside_step.get() {
+            let mut counters = self.0.own_counters.borrow_mut();
+            let counter = counters.entry(at).or_default();
+            let before = *counter;
+            *counter += amount;
+            return Ok(before);
+        }
         self.access(Access::Modify, at)?.fetch_add(at, amount)
     }
 
@@ -152,7 +189,11 @@ impl Memory for Probe {
         }
         self.count(access, at);
         self.0.inside_step.set(true);
-        let result = accesses();
+        let result = if self.is_omitted(access) {
+            undoing(&self.0.watch.memory, accesses)
+        } else {
+            accesses()
+        };
         self.0.inside_step.set(false);
         result
     }
@@ -162,7 +203,7 @@ impl Memory for Probe {
     }
 
     fn without_fix(&self, name: &str) -> bool {
-        self.0.watch.without_fix == Some(name)
+        matches!(self.0.watch.omission, Some(Omission::CorrectionOf(misprint)) if misprint.name() == name)
     }
 }
 
@@ -191,5 +232,49 @@ impl Host for Probe {
 
     fn own_clock(&self) -> Option<Box<dyn StepClock>> {
         Some(Box::new(self.clone()))
+    }
+}
+
+impl Probe {
+    /// The step that the simulated clock is in.
+    pub fn clock_step(&self) -> u64 {
+        self.0.watch.time.step.get()
+    }
+
+    /// Outside the schedule nobody else runs, so there is nothing to wait for.
+    fn await_step(&self, step: u64) -> Result<(), Fault> {
+        if self.0.scheduled.borrow().is_none() {
+            return Ok(());
+        }
+        assert!(step > self.clock_step(), "step {step} has begun already");
+        self.0.watch.time.awaited[self.0.process].set(step);
+        self.take_turn()
+    }
+}
+
+impl StepClock for Probe {
+    /// An operation starts with its first step, so that all in one step overlap.
+    fn enter(&mut self) -> Result<u64, Fault> {
+        let (life, mut first) = (&self.0, self.clock_step() + 1);
+        if life.scheduled.borrow().is_some() {
+            first += life.watch.adversary.borrow_mut().delay(life.process, first);
+        }
+        self.await_step(first)?;
+        if life.scheduled.borrow().is_some() {
+            life.first_turn.set(Some(life.watch.time.began.get()));
+        }
+        life.entered.set(Some(first));
+        life.steps.set(1);
+        Ok(first)
+    }
+
+    fn wait_for(&mut self, step: u64) -> Result<(), Fault> {
+        self.0.steps.set(step + 1 - self.0.entered.get().expect("an operation has entered"));
+        self.await_step(step)
+    }
+
+    fn leave(&mut self) -> Result<(), Fault> {
+        self.0.entered.set(None);
+        Ok(())
     }
 }

@@ -3,8 +3,9 @@
 use snapshot::Protocol;
 use snapshot::catalogue::{Progress, Role, Steps};
 
-use super::Action::{Scan, Update};
-use super::{Coverage, Failure, Scenario};
+use super::scenario::Action::{Scan, Update};
+use super::scenario::Scenario;
+use super::search::{Coverage, Failure};
 
 /// The steps that a protocol took, with as many components as processes.
 #[derive(Clone, Copy, Debug)]

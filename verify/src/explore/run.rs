@@ -6,9 +6,11 @@ use std::rc::Rc;
 use shm_registers::Fault;
 use snapshot::{Error, Result, Snapshot};
 
+use super::adversary::{Adversary, Move};
 use super::clock::Time;
-use super::probe::Watch;
-use super::{Action, Adversary, Move, Probe, Scenario, Step};
+use super::omission::{self, Omission};
+use super::probe::{Probe, TraceEntry, Watch};
+use super::scenario::{Action, Scenario};
 use crate::history::{Call, Operation};
 use crate::sim::{Sim, SimMemory};
 use crate::value;
@@ -23,7 +25,7 @@ pub struct Run {
     /// The steps of each operation of the history.
     pub steps: Vec<u64>,
     /// The scheduled steps, in order.
-    pub trace: Vec<Step>,
+    pub trace: Vec<TraceEntry>,
     pub moves: Vec<Move>,
     /// An operation or a recovery that failed, or did not end.
     pub(super) error: Option<String>,
@@ -38,10 +40,10 @@ struct Stage {
 }
 
 pub(super) fn run(scenario: &Scenario, adversary: Rc<RefCell<dyn Adversary>>) -> Result<Run> {
-    let Scenario { subject, shape, grain, without_fix, .. } = scenario.clone();
+    let Scenario { subject, shape, grain, omission, .. } = scenario.clone();
     let mut sim = Sim::new(subject.footprint(shape)?);
     let (memory, trace, time) = (sim.memory(), RefCell::default(), Time::new(shape.processes));
-    let watch = Rc::new(Watch { memory, grain, without_fix, adversary, trace, time });
+    let watch = Rc::new(Watch { memory, grain, omission, adversary, trace, time });
     subject.init(&Probe::new(watch.clone(), 0), shape)?;
     let begun = vec![Cell::new(0); shape.processes];
     let stage =
@@ -82,7 +84,7 @@ impl Stage {
     /// A process's first recovery has nothing to do, so it is left out of the schedule.
     fn live(&self, process: usize, turns: SimMemory, restarted: bool) -> Result<()> {
         let probe = Probe::new(self.watch.clone(), process);
-        if restarted {
+        if restarted && self.omission_in_recovery(process).is_none() {
             probe.schedule(turns.clone());
         }
         let mut object = self.join(&probe, process)?;
@@ -103,8 +105,26 @@ impl Stage {
         self.perform(&mut *self.join(&probe, process)?, &probe, process, Action::Scan, 0)
     }
 
+    /// Such a recovery is left out of the schedule, so that nobody sees what it does.
+    fn omission_in_recovery(&self, process: usize) -> Option<Omission> {
+        self.watch.omission.filter(|omission| match *omission {
+            Omission::RecoveryWritesOf(who) | Omission::RecoveryOf(who) => who == process,
+            Omission::Recovery => true,
+            _ => false,
+        })
+    }
+
     fn join(&self, probe: &Probe, process: usize) -> Result<Box<dyn Snapshot>> {
-        let object = self.scenario.subject.join(probe.clone(), self.scenario.shape, process)?;
+        let join = || self.scenario.subject.join(probe.clone(), self.scenario.shape, process);
+        let memory = &self.watch.memory;
+        let object = match self.omission_in_recovery(process) {
+            None => join()?,
+            Some(Omission::RecoveryWritesOf(_)) => omission::undoing(memory, join)?,
+            Some(_) => omission::undoing(memory, || {
+                omission::zero(memory);
+                join()
+            })?,
+        };
         for op in &mut self.run.borrow_mut().history {
             if op.process == process && op.end.is_none() {
                 op.recovered.get_or_insert_with(|| probe.now());

@@ -4,7 +4,10 @@
 use snapshot::Protocol;
 use snapshot::catalogue::{Role, Steps};
 
-use super::{Action, Adversary, Coverage, Failure, Move, Run, Scenario, share};
+use super::adversary::{Adversary, Move};
+use super::run::Run;
+use super::scenario::{Action, Scenario};
+use super::search::{Coverage, Failure, share};
 
 /// A prime larger than any period. So of a process's operations, which start this far apart, any
 /// `p` in a row start in all the different slots of a period `p`.

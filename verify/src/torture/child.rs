@@ -8,10 +8,12 @@ use serde::{Deserialize, Serialize};
 use shm_registers::{Lifeline, Place, Segment};
 use snapshot::Snapshot;
 
+use super::error::{Error, Result};
+use super::fabric;
 use super::log::Log;
+use super::settings::Settings;
 use super::stalling::Stalling;
 use super::target::Target;
-use super::{Error, Result, Settings, fabric};
 use crate::value;
 
 /// Holds a child's [`Orders`], as JSON. Its standard input is a pipe that the driver keeps open.

@@ -12,11 +12,11 @@ use std::thread::JoinHandle;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use shm_registers::fabric::{self, Answer, Call, Control, FabricError, Provider, Remote, Target};
+use shm_registers::fabric::{self, Answer, Call, Control, Provider, Remote, Target};
 use shm_registers::{Fault, Mapped, Memory};
 
-use super::crew::PATIENCE;
-use super::{Error, Result};
+use super::error::Result;
+use super::settings::PATIENCE;
 
 /// The driver's thread for one child. Dropping it fences the child.
 pub(super) struct Server {
@@ -77,11 +77,5 @@ impl Control for Line {
 
     fn hang_up(&self) {
         let _ = self.0.shutdown(Shutdown::Both);
-    }
-}
-
-impl From<FabricError> for Error {
-    fn from(error: FabricError) -> Self {
-        Self::Refused(error.to_string())
     }
 }

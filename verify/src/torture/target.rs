@@ -10,9 +10,10 @@ use snapshot::catalogue::{Model, Progress, Role, Steps};
 use snapshot::synchronous::Clock;
 use snapshot::{Protocol, Shape, Snapshot};
 
+use super::error::{Error, Result};
 use super::log::Logs;
+use super::settings::Settings;
 use super::stalling::Stalling;
-use super::{Error, Result, Settings};
 use crate::explore::Subject;
 use crate::naive::{self, NaiveCollect};
 use crate::value;
@@ -36,6 +37,13 @@ pub(super) struct Target {
     pub(super) size: u64,
     /// The longest time between two strikes.
     pub(super) longest_calm: Duration,
+}
+
+impl Settings {
+    /// Refuses what [`run`](super::run) would, short of running out of memory.
+    pub fn check(&self) -> Result<()> {
+        Target::new(self).map(drop)
+    }
 }
 
 impl Target {

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use shm_registers::registers::Access;
 use snapshot::Protocol;
 use verify::explore::Action::{self, Scan, Update};
-use verify::explore::{Move, Run, Scenario, Step};
+use verify::explore::{Move, Run, Scenario, TraceEntry};
 use verify::history::{Call, Operation};
 
 use crate::conformance::{passes, programs};
@@ -98,11 +98,23 @@ fn a_doba_scan_makes_a_constant_number_of_writes() {
     }
 }
 
+#[test]
+fn doba_figures_1_to_3_only_read_and_write() {
+    for name in &FIGURES_1_TO_4[..3] {
+        let protocol = name.parse().unwrap();
+        for seed in 0..50 {
+            let run =
+                passes(scenario(name, 2, &programs(&protocol, 4, 2, 8, seed)).seeded(seed, 3));
+            assert!(run.trace.iter().all(|entry| entry.access != Access::Modify), "{name}");
+        }
+    }
+}
+
 /// Which steps are remote on a cache-coherent machine: every write, and a read of a register that
 /// the process has not touched since another wrote it.
-fn cache_misses(trace: &[Step]) -> Vec<bool> {
+fn cache_misses(trace: &[TraceEntry]) -> Vec<bool> {
     let mut holders: HashMap<u64, HashSet<usize>> = HashMap::new();
-    let is_miss = |step: &Step| {
+    let is_miss = |step: &TraceEntry| {
         let holders = holders.entry(step.at).or_default();
         if step.access != Access::Read {
             holders.clear();

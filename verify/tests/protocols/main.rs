@@ -3,8 +3,11 @@
 mod checker;
 mod claims;
 mod conformance;
+mod doba_as_printed;
 mod errata;
+mod layouts;
 mod misuse;
 mod objects;
+mod reductions;
 mod registers;
 mod synchronous;

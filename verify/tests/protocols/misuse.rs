@@ -23,7 +23,7 @@ fn join_all(protocol: &Protocol) -> (Sim, Vec<Box<dyn Snapshot>>) {
 }
 
 #[track_caller]
-fn assert_refused<T>(result: Result<T>, reason: &str) {
+pub fn assert_refused<T>(result: Result<T>, reason: &str) {
     match result {
         Err(Error::Refused(why)) => assert!(why.contains(reason), "{why}"),
         other => panic!("{:?} is not a refusal that says {reason:?}", other.err()),

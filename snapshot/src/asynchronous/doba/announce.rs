@@ -31,7 +31,7 @@ pub(super) fn scan(
     arrays.take_forwards(me, view, |i| Ok(Flagged::read(me, c, i)? == Flagged(true, s)))
 }
 
-impl<M: Memory> Algorithm<M> for Announce {
+impl FromRegisters for Announce {
     const FACTS: Facts = Facts {
         name: "doba-announce",
         source: "Do Ba 2006, figure 3",
@@ -40,11 +40,13 @@ impl<M: Memory> Algorithm<M> for Announce {
         ..super::FACTS
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let [c, x] = [shape.components, 1].map(|count| Flagged::registers(space, count, shape));
         Ok(Self { arrays: Arrays::new(space, shape), c, x })
     }
+}
 
+impl<M: Memory> Algorithm<M> for Announce {
     fn bounds(&self) -> Steps {
         Steps { update: 7, scan: 4 * self.arrays.m as u64 + 2 }
     }

@@ -15,7 +15,7 @@ pub(crate) struct Basic {
     s: Words,
 }
 
-impl<M: Memory> Algorithm<M> for Basic {
+impl FromRegisters for Basic {
     const FACTS: Facts = Facts {
         name: "doba-basic",
         source: "Do Ba 2006, figure 1",
@@ -24,11 +24,13 @@ impl<M: Memory> Algorithm<M> for Basic {
         ..super::FACTS
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let [c, x, s] = [shape.components, 1, 1].map(|count| Words::new(space, count));
         Ok(Self { arrays: Arrays::new(space, shape), c, x, s })
     }
+}
 
+impl<M: Memory> Algorithm<M> for Basic {
     fn bounds(&self) -> Steps {
         Steps { update: 5, scan: 4 * self.arrays.m as u64 + 3 }
     }

@@ -42,8 +42,8 @@ impl Forwarding {
 
     pub(super) fn recover(&self, me: &Port<impl Memory>) -> Result<()> {
         match self.last_component.read(me, me.process)?.checked_sub(1) {
-            Some(i) if !me.memory.without_fix("forward-on-restart") => self.forward(me, i as usize),
-            _ => Ok(()),
+            Some(i) => self.forward(me, i as usize),
+            None => Ok(()),
         }
     }
 

@@ -77,7 +77,7 @@ impl Arrays {
 
     /// With one writer for each component: the value whose update a successor repeats.
     fn to_repeat(&self, me: &Port<impl Memory>) -> Result<Option<Vec<u8>>> {
-        if me.process >= self.m || me.memory.without_fix("forward-on-restart") {
+        if me.process >= self.m {
             return Ok(None);
         }
         let mut value = Vec::new();

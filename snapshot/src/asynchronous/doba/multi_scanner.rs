@@ -11,6 +11,9 @@
 //! **Corrections.** Line 14 needs a variable of its own, line 16 tests `x.seq`, line 20 stores
 //! `x.toggle`, and lines 18 to 22 come after the loop.
 //!
+//! **The toggle.** `SS` holds the complement of the figure's, so line 19 tests for equality and line
+//! 20 stores the complement of `x.toggle`. The two must differ at first, and memory starts zeroed.
+//!
 //! **Steps.** An update takes at most 20, and a scan at most 8m + 23. Each `A_p` is one register.
 
 use shm_registers::registers::{Link, Linked, bits_for};
@@ -62,33 +65,25 @@ impl MultiScanner {
     }
 
     /// `PushLS`. It uses `view` as scratch space.
-    fn push(&self, me: &Port<impl Memory>, p: &mut usize, view: &mut [Vec<u8>]) -> Result<()> {
+    fn push(&self, me: &Port<impl Memory>, view: &mut [Vec<u8>]) -> Result<()> {
         let Forwarding { arrays, c, .. } = &self.shared;
-        let mut s = 0;
+
         if let Some((x, link)) = self.enter(me, CHOOSE)? {
-            s = arrays.choose_number(|i| Ok(Flagged::read(me, c, i)?.1))?;
+            let s = arrays.choose_number(|i| Ok(Flagged::read(me, c, i)?.1))?;
             self.leave(me, link, X { phase: READ_A, seq: s, process: 0, ..x })?;
         }
         if let Some((x, link)) = self.enter(me, READ_A)? {
             arrays.read_a(me, view)?;
-            self.a_p.write(me, *p, &record::all(view))?;
-            self.leave(me, link, X { phase: COMPILE, process: *p, ..x })?;
+            self.a_p.write(me, me.process, &record::all(view))?;
+            self.leave(me, link, X { phase: COMPILE, process: me.process, ..x })?;
         }
         if let Some((x, link)) = self.enter(me, COMPILE)? {
-            if me.memory.without_fix("line-14-variable") {
-                *p = x.process;
-            }
-            if !me.memory.without_fix("line-16-number") {
-                s = x.seq;
-            }
             let mut copy = Vec::new();
             self.a_p.read(me, x.process, &mut copy)?;
             record::take_all(&copy, view)?;
-            arrays.take_forwards(me, view, |i| Ok(Flagged::read(me, c, i)? == Flagged(true, s)))?;
-            // Inside the loop, the first pass would publish one component and end the phase.
-            let compiled =
-                if me.memory.without_fix("lines-18-22-after-loop") { 1 } else { arrays.m };
-            self.publish(me, x, link, &view[..compiled])?;
+            let forwarded = Flagged(true, x.seq);
+            arrays.take_forwards(me, view, |i| Ok(Flagged::read(me, c, i)? == forwarded))?;
+            self.publish(me, x, link, view)?;
             self.leave(me, link, X { toggle: x.toggle ^ 1, phase: CHOOSE, ..x })?;
         }
         Ok(())
@@ -99,23 +94,18 @@ impl MultiScanner {
         let mut ss = Vec::new();
         let version = self.ss.read(me, 0, &mut ss)?;
         if record::first(&ss)?.0 == x.toggle && self.shared.x.validate(me, 0, link)? {
-            let next_toggle = x.toggle ^ u64::from(!me.memory.without_fix("line-20-toggle"));
-            self.ss.store_conditional(
-                me,
-                0,
-                version,
-                &record::one(next_toggle, &record::all(view)),
-            )?;
+            let published = record::one(x.toggle ^ 1, &record::all(view));
+            self.ss.store_conditional(me, 0, version, &published)?;
         }
         Ok(())
     }
 }
 
-impl<M: Memory> Algorithm<M> for MultiScanner {
+impl FromRegisters for MultiScanner {
     const FACTS: Facts =
         Facts { name: "doba-multi-scanner", source: "Do Ba 2006, figure 5", ..super::FACTS };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let Shape { processes: n, components: m, value_bytes } = shape;
         let x = Linked::new(space, 1, 3 + bits_for(m) + bits_for(n - 1));
         // In that phase the process's bits are 0.
@@ -126,7 +116,9 @@ impl<M: Memory> Algorithm<M> for MultiScanner {
             ss: Wide::compact(space, 1, record::room(1, record::room(m, value_bytes)), n),
         })
     }
+}
 
+impl<M: Memory> Algorithm<M> for MultiScanner {
     fn bounds(&self) -> Steps {
         Steps { update: UPDATE_STEPS, scan: 8 * self.shared.arrays.m as u64 + 23 }
     }
@@ -140,9 +132,9 @@ impl<M: Memory> Algorithm<M> for MultiScanner {
     }
 
     fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
-        let (mut p, mut ss) = (me.process, Vec::new());
-        self.push(me, &mut p, view)?;
-        self.push(me, &mut p, view)?;
+        self.push(me, view)?;
+        self.push(me, view)?;
+        let mut ss = Vec::new();
         self.ss.read(me, 0, &mut ss)?;
         record::take_all(record::first(&ss)?.1, view)
     }

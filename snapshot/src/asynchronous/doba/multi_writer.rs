@@ -17,7 +17,7 @@ pub(crate) struct MultiWriter {
     scanner: usize,
 }
 
-impl<M: Memory> Algorithm<M> for MultiWriter {
+impl FromRegisters for MultiWriter {
     const FACTS: Facts = Facts {
         name: "doba-multi-writer",
         source: "Do Ba 2006, figure 4",
@@ -25,7 +25,7 @@ impl<M: Memory> Algorithm<M> for MultiWriter {
         ..super::FACTS
     };
 
-    fn lay_out(space: &mut Space, shape: Shape, _: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let x = Flagged::registers(space, 1, shape);
         let shared = Forwarding::new(space, shape, x, |x| {
             let Flagged(in_progress, s) = Flagged::from_bits(x);
@@ -33,13 +33,15 @@ impl<M: Memory> Algorithm<M> for MultiWriter {
         });
         Ok(Self { shared, scanner: shape.processes - 1 })
     }
+}
 
+impl<M: Memory> Algorithm<M> for MultiWriter {
     fn bounds(&self) -> Steps {
         Steps { update: UPDATE_STEPS, scan: 4 * self.shared.arrays.m as u64 + 2 }
     }
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
-        if me.process == self.scanner && !me.memory.without_fix("end-scan-on-restart") {
+        if me.process == self.scanner {
             Flagged(false, 0).write(me, &self.shared.x, 0)?;
         }
         self.shared.recover(me)

@@ -2,7 +2,7 @@
 
 use shm_registers::{Fault, Host, Memory};
 
-use super::{AT_ONCE, Writer};
+use super::state::{AT_ONCE, Writer};
 use crate::keyed::{self, Tag};
 use crate::stamped::arena::Buffer;
 use crate::stamped::key::STAGED;
@@ -23,7 +23,8 @@ impl<M: Memory + Host> Writer<M> {
             spare => self.relabel(number, spare, tag, len).inspect_err(|_| self.unstage())?,
         };
         let key = &mut self.keys.all[number];
-        if key.is_crowded() && !std::mem::replace(&mut key.queued, true) {
+        if key.is_crowded() && !key.queued {
+            key.queued = true;
             self.crowded.push_back(number);
         }
         let position = key.pair_up(position);

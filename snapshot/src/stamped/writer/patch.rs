@@ -3,7 +3,7 @@
 
 use shm_registers::{Host, Memory};
 
-use super::Writer;
+use super::state::Writer;
 use crate::Result;
 use crate::keyed::{self, Tag, Version};
 use crate::stamped::key::STAGED;

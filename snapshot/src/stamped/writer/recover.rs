@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use shm_registers::{Host, Memory};
 
-use super::{AT_ONCE, Writer};
+use super::state::{AT_ONCE, Writer};
 use crate::stamped::arena::{Arena, Buffer};
 use crate::stamped::key::Keys;
 use crate::stamped::layout::Layout;
-use crate::stamped::order::{self, LIMIT};
-use crate::stamped::table::OPEN;
+use crate::stamped::order;
+use crate::stamped::table::{LIMIT, OPEN};
 use crate::{Error, Result};
 
 impl<M: Memory + Host> Writer<M> {
@@ -18,9 +18,9 @@ impl<M: Memory + Host> Writer<M> {
     /// follows the number of keys, not the size of their values.
     pub fn join(memory: M, layout: Layout, worker: usize) -> Result<Self> {
         layout.check_worker(worker)?;
-        let (line, table) = (layout.head(worker), layout.table(worker));
-        let head = line.load(&memory)?;
-        let stamp = line.settle(&memory, head)?;
+        let (head_words, table) = (layout.head(worker), layout.table(worker));
+        let head = head_words.load(&memory)?;
+        let stamp = head_words.settle(&memory, head)?;
         let mut pins = Vec::with_capacity(layout.seats());
         order::forward(&memory, &layout, worker, (head, stamp), &mut pins)?;
 
@@ -63,7 +63,7 @@ impl<M: Memory + Host> Writer<M> {
             memory,
             layout,
             worker,
-            line,
+            head_words,
             head,
             stamp,
             newest_pin: pins.iter().copied().max().unwrap_or(0),

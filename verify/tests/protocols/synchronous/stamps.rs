@@ -6,8 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use fastrand::Rng;
-use snapshot::synchronous::{BoundedStamps, Stamp};
+use snapshot::synchronous::{BoundedStamps, Misprint, Stamp};
 use snapshot::{Error, Result, Shape, Snapshot};
+use verify::explore::Omission::{self, CorrectionOf, Recovery};
 use verify::explore::{Action, Grain, Probe, Scenario, Subject};
 
 use super::errata::is_needed;
@@ -46,7 +47,7 @@ impl Subject for Audited {
     fn join(&self, probe: Probe, shape: Shape, process: usize) -> Result<Box<dyn Snapshot>> {
         let n = shape.processes;
         let stamps = BoundedStamps::join(probe.clone(), n, n * EACH, process)?;
-        let rng = Rng::with_seed(probe.step() * 100 + process as u64);
+        let rng = Rng::with_seed(probe.clock_step() * 100 + process as u64);
         Ok(Box::new(User { stamps, ledger: self.0.clone(), probe, process, n, rng }))
     }
 }
@@ -66,9 +67,9 @@ fn require(condition: bool, complaint: &str) -> Result<()> {
 
 impl User {
     fn acquire(&mut self) -> Result<u64> {
-        let called = self.probe.step();
+        let called = self.probe.clock_step();
         let stamp = self.stamps.acquire()?;
-        let (step, ledger) = (self.probe.step(), &mut *self.ledger.borrow_mut());
+        let (step, ledger) = (self.probe.clock_step(), &mut *self.ledger.borrow_mut());
         if step == called {
             // The closing scan runs outside the clock.
             return Ok(11);
@@ -156,22 +157,22 @@ fn stamps_survive_kills_inside_registers() {
 }
 
 #[track_caller]
-fn fails_without(fix: &'static str, kills: u32, complaint: &str) {
+fn fails_without(fix: Omission, kills: u32, complaint: &str) {
     let subject = |_| scenario(Audited::default(), 6, 40);
     is_needed(fix, kills, subject, |flaw| flaw.to_string().contains(complaint));
 }
 
 #[test]
 fn the_sequence_must_be_kept_in_rounds_that_do_not_compress_it() {
-    fails_without("sequence-unset", 0, "a stamp in use was lost");
+    fails_without(CorrectionOf(Misprint::SequenceUnset), 0, "a stamp in use was lost");
 }
 
 #[test]
 fn a_release_must_not_fall_between_two_acquirers_reads() {
-    fails_without("release-slot", 0, "acquirers in one step disagree");
+    fails_without(CorrectionOf(Misprint::ReleaseWhileMarking), 0, "acquirers in one step disagree");
 }
 
 #[test]
 fn a_successor_must_reload_its_stamps() {
-    fails_without("reload-stamps", 5, "a stamp in use was lost");
+    fails_without(Recovery, 5, "a stamp in use was lost");
 }

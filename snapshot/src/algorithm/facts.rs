@@ -13,7 +13,7 @@ pub struct Facts {
     pub writers: Role,
     pub scanners: Role,
     pub progress: Progress,
-    /// The source's bound on the steps of an update. [`Protocol::bounds`](super::Protocol::bounds)
+    /// The source's bound on the steps of an update. [`Protocol::bounds`](crate::Protocol::bounds)
     /// has ours, as numbers.
     pub update: &'static str,
     pub scan: &'static str,

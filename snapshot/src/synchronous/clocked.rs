@@ -6,8 +6,8 @@ use shm_registers::{Host, Memory};
 use super::machine::Machine;
 use super::plan::Plan;
 use super::stepper::{Stepper, Value};
-use crate::catalogue::{Algorithm, Facts, Model, Progress, Steps};
-use crate::{Error, Protocol, Result, Shape};
+use crate::algorithm::{Algorithm, Facts, FromRegisters, Model, Params, Progress, Steps};
+use crate::{Error, Result, Shape};
 
 /// What all of them have in common. They are wait-free in steps, but the clock is not.
 pub(super) const LOCK_STEP: Facts = Facts {
@@ -22,11 +22,12 @@ pub(super) fn bounds(update: usize, scan: usize) -> Steps {
 }
 
 /// A hybrid's c: into how many parts it divides its `count` of `what`. By default, the square root.
-pub(super) fn parts(protocol: &Protocol, count: usize, what: &str) -> Result<usize> {
-    match protocol.parameter().unwrap_or(count.isqrt()) {
+pub(super) fn parts(params: &Params, count: usize, what: &str) -> Result<usize> {
+    match params.parameter.unwrap_or(count.isqrt()) {
         parts if (1..=count).contains(&parts) => Ok(parts),
         _ => Err(Error::Refused(format!(
-            "{protocol} divides {count} {what} into c parts: choose c from 1 to {count}"
+            "{} divides {count} {what} into c parts: choose c from 1 to {count}",
+            params.name
         ))),
     }
 }
@@ -35,7 +36,7 @@ pub(super) fn parts(protocol: &Protocol, count: usize, what: &str) -> Result<usi
 pub(crate) trait Synchronous: Sized {
     const FACTS: Facts;
 
-    fn plan(plan: &mut Plan, shape: Shape, protocol: &Protocol) -> Result<Self>;
+    fn plan(plan: &mut Plan, shape: Shape, params: &Params) -> Result<Self>;
 
     fn bounds(&self) -> Steps;
 
@@ -60,24 +61,27 @@ pub(crate) struct Clocked<A> {
     components: usize,
 }
 
-impl<M: Memory + Host + Clone, A: Synchronous> Algorithm<M> for Clocked<A> {
+impl<A: Synchronous> FromRegisters for Clocked<A> {
     const FACTS: Facts = A::FACTS;
 
-    fn lay_out(space: &mut Space, shape: Shape, protocol: &Protocol) -> Result<Self> {
+    fn lay_out(space: &mut Space, shape: Shape, params: &Params) -> Result<Self> {
         if u32::try_from(shape.value_bytes).is_err() {
             return Err(Error::Refused(format!(
-                "{protocol} cannot fit {shape} in memory: its values are shorter than 4 GiB"
+                "{} cannot fit {shape} in memory: its values are shorter than 4 GiB",
+                params.name
             )));
         }
         let mut plan = Plan::default();
         Ok(Self {
-            algorithm: A::plan(&mut plan, shape, protocol)?,
-            machine: Machine::lay_out(space, plan, shape.processes, protocol.clock()),
+            algorithm: A::plan(&mut plan, shape, params)?,
+            machine: Machine::lay_out(space, plan, shape.processes, params.clock),
             updating: Words::new(space, shape.processes),
             components: shape.components,
         })
     }
+}
 
+impl<M: Memory + Host + Clone, A: Synchronous> Algorithm<M> for Clocked<A> {
     fn bounds(&self) -> Steps {
         self.algorithm.bounds()
     }
@@ -89,7 +93,7 @@ impl<M: Memory + Host + Clone, A: Synchronous> Algorithm<M> for Clocked<A> {
             if interrupted.is_some_and(|component| component >= self.components) {
                 return Err(Error::Damaged("an interrupted update names no component"));
             }
-            let interrupted = interrupted.filter(|_| !steps.without_fix("climb-again"));
+
             self.algorithm.recover(steps, interrupted)?;
             Ok(self.updating.write(me, me.process, 0)?)
         })

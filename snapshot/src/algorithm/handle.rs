@@ -1,14 +1,14 @@
 //! What stands between a caller and any algorithm: the checks, and recovery after a failure.
 
 use shm_registers::registers::Port;
-use shm_registers::{Host, Memory};
 
-use super::entries::Any;
-use super::{Facts, Role};
-use crate::{Error, Result, Shape, Snapshot};
+use super::facts::{Facts, Role};
+use super::traits::Algorithm;
+use crate::error::refuse;
+use crate::{Result, Shape, Snapshot};
 
-pub(super) struct Handle<M> {
-    algorithm: Any<M>,
+pub(crate) struct Handle<M, A> {
+    algorithm: A,
     me: Port<M>,
     shape: Shape,
     facts: &'static Facts,
@@ -16,9 +16,9 @@ pub(super) struct Handle<M> {
     recovered: bool,
 }
 
-impl<M: Memory + Host + Clone> Handle<M> {
-    pub(super) fn join(
-        algorithm: Any<M>,
+impl<M, A: Algorithm<M>> Handle<M, A> {
+    pub(crate) fn join(
+        algorithm: A,
         me: Port<M>,
         shape: Shape,
         facts: &'static Facts,
@@ -32,17 +32,18 @@ impl<M: Memory + Host + Clone> Handle<M> {
         Ok(handle)
     }
 
-    fn run(&mut self, operation: impl FnOnce(&mut Any<M>, &Port<M>) -> Result<()>) -> Result<()> {
-        if !std::mem::take(&mut self.recovered) {
+    fn run(&mut self, operation: impl FnOnce(&mut A, &Port<M>) -> Result<()>) -> Result<()> {
+        if !self.recovered {
             self.algorithm.recover(&self.me)?;
         }
+        self.recovered = false;
         operation(&mut self.algorithm, &self.me)?;
         self.recovered = true;
         Ok(())
     }
 }
 
-impl<M: Memory + Host + Clone> Snapshot for Handle<M> {
+impl<M, A: Algorithm<M>> Snapshot for Handle<M, A> {
     fn update(&mut self, component: usize, value: &[u8]) -> Result<()> {
         let (name, process) = (self.facts.name, self.me.process);
         let Shape { components, value_bytes, .. } = self.shape;
@@ -67,10 +68,7 @@ impl<M: Memory + Host + Clone> Snapshot for Handle<M> {
 
     fn scan(&mut self, view: &mut [Vec<u8>]) -> Result<()> {
         let (name, process, last) = (self.facts.name, self.me.process, self.shape.processes - 1);
-        if self.facts.scanners == Role::Single
-            && process != last
-            && !self.me.memory.without_fix("single-scanner")
-        {
+        if self.facts.scanners == Role::Single && process != last {
             return refuse(format!(
                 "{name} has a single scanner: only process {last} may scan, and this is process \
                  {process}"
@@ -82,8 +80,4 @@ impl<M: Memory + Host + Clone> Snapshot for Handle<M> {
         }
         self.run(|algorithm, me| algorithm.scan(me, view))
     }
-}
-
-pub(super) fn refuse<T>(why: String) -> Result<T> {
-    Err(Error::Refused(why))
 }

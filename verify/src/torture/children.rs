@@ -11,14 +11,13 @@ use shm_registers::clock::Referee;
 use shm_registers::{Host, Mapped, Place, Segment};
 
 use super::child::{ORDERS, Orders, Task};
+use super::error::{Error, Result};
 use super::fabric::Server;
 use super::log::Log;
+use super::settings::{PATIENCE, Settings};
 use super::target::Target;
-use super::{Error, Result, Settings};
 use crate::history::Operation;
 
-/// How long a process may go without finishing an operation, on the busiest machine.
-pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 /// Between two looks at the children.
 const GLANCE: Duration = Duration::from_micros(200);
 

@@ -1,0 +1,135 @@
+//! The straight path: staging a whole value, and publishing a commit.
+
+use shm_registers::{Host, Memory};
+
+use super::state::{AT_ONCE, UNCACHED, Writer};
+use crate::Result;
+use crate::keyed::{Keyed, Tag, Version};
+use crate::stamped::key::STAGED;
+use crate::stamped::table::OPEN;
+
+impl<M: Memory + Host> Writer<M> {
+    /// Commits one value alone, dropping whatever was staged. In steady state this is the whole
+    /// commit without a detour.
+    #[inline(always)]
+    pub fn commit_one(&mut self, name: &[u8], tag: Tag, bytes: &[u8]) -> Result<u64> {
+        let (commit, len) = (self.head + 1, bytes.len() as u64);
+        let key = self.keys.guess(name).filter(|_| self.touched.is_empty() && len < UNCACHED);
+        let Some((current, next)) = key.and_then(|key| key.ready_pair(self.newest_pin, tag, len))
+        else {
+            return self.stage_and_commit(name, tag, bytes);
+        };
+        (next.from, next.until, current.until) = (commit, OPEN, commit);
+        let (at, opened, closed) = (next.contents.at, next.slot, current.slot);
+        self.keys.advance();
+        opened.set_from(&self.memory, commit)?;
+        self.memory.release_fence()?; // [interval] [pin]
+        opened.set_until(&self.memory, OPEN)?;
+        closed.set_until(&self.memory, commit)?;
+        // Last, so that the stores above are on their way meanwhile. No cut looks before the head moves.
+        self.memory.write(at, bytes)?;
+        self.publish(commit)
+    }
+
+    #[inline(never)]
+    fn stage_and_commit(&mut self, name: &[u8], tag: Tag, bytes: &[u8]) -> Result<u64> {
+        self.abort();
+        self.put(name, tag, bytes)?;
+        self.commit()
+    }
+
+    /// Stages a value of `len` bytes and returns its offset. The bytes there are left over from
+    /// other values. They are the caller's alone, to fill before the commit.
+    #[inline(always)]
+    pub fn reserve(&mut self, name: &[u8], tag: Tag, len: u64) -> Result<u64> {
+        let number = self.touch(name);
+        let Some((_, next)) = self.keys.all[number].ready_pair(self.newest_pin, tag, len) else {
+            return self.reserve_any(number, tag, len);
+        };
+        (next.from, next.until) = (self.head + 1, STAGED);
+        next.slot.set_from(&self.memory, next.from)?;
+        Ok(next.contents.at)
+    }
+
+    #[inline(never)]
+    fn reserve_any(&mut self, number: usize, tag: Tag, len: u64) -> Result<u64> {
+        let key = &mut self.keys.all[number];
+        if key.patched {
+            key.patched = false;
+            key.buffers.iter_mut().for_each(|buffer| buffer.stale = None);
+        }
+        let position = self.stage(number, tag, len)?;
+        Ok(self.keys.all[number].buffers[position].contents.at)
+    }
+
+    /// Moves the head, once the commit's intervals are opened and closed.
+    #[inline(always)]
+    fn publish(&mut self, commit: u64) -> Result<u64> {
+        let stamp = self.head_words.publish(&self.memory, commit)?;
+        self.head = commit;
+        if stamp != self.stamp || commit >= self.next_look {
+            self.stamp = stamp;
+            self.look_after_readers()?;
+        }
+        Ok(commit)
+    }
+}
+
+impl<M: Memory + Host> Keyed for Writer<M> {
+    #[inline(always)]
+    fn put(&mut self, name: &[u8], tag: Tag, bytes: &[u8]) -> Result<()> {
+        let at = self.reserve(name, tag, bytes.len() as u64)?;
+        self.fill(at, bytes, bytes.len() as u64)
+    }
+
+    fn patch(&mut self, name: &[u8], offset: u64, bytes: &[u8]) -> Result<()> {
+        self.stage_patch(name, offset, bytes).inspect_err(|_| self.abort())
+    }
+
+    fn delete(&mut self, name: &[u8]) {
+        let number = self.touch(name);
+        self.keys.all[number].shed(&mut self.arena, &self.pins, |buffer| buffer.until == STAGED);
+        self.next_look = AT_ONCE;
+    }
+
+    #[inline(always)]
+    fn commit(&mut self) -> Result<u64> {
+        let commit = self.head + 1;
+        self.memory.release_fence()?; // [interval] [pin]
+        for &number in &self.touched {
+            let key = &mut self.keys.all[number];
+            key.touched = false;
+            for buffer in key.buffers.iter_mut().filter(|buffer| buffer.until >= OPEN) {
+                buffer.until = if buffer.until == STAGED { OPEN } else { commit };
+                buffer.slot.set_until(&self.memory, buffer.until)?;
+            }
+        }
+        self.publish(commit)?;
+        self.touched.clear();
+        Ok(commit)
+    }
+
+    #[inline(always)]
+    fn abort(&mut self) {
+        if !self.touched.is_empty() {
+            self.unstage();
+        }
+    }
+
+    fn head(&self) -> u64 {
+        self.head
+    }
+
+    fn find(&self, name: &[u8]) -> Result<Option<Version>> {
+        let current = self.keys.number(name).and_then(|number| self.keys.all[number].current());
+        current.map(|buffer| buffer.contents.version(&self.memory, buffer.from)).transpose()
+    }
+
+    fn read(&self, version: &Version) -> Result<Vec<u8>> {
+        version.copy_from(&self.memory)
+    }
+
+    fn names(&self) -> Vec<&[u8]> {
+        self.keys.all.iter().filter(|key| key.current().is_some()).map(|key| &*key.name).collect()
+    }
+}
