@@ -36,12 +36,13 @@ pub struct Agreement {
 }
 
 /// One side of a node, as far as a process has followed it.
-struct Row {
+struct Side {
     cells: std::ops::Range<usize>,
     set: Vec<u8>,
 }
 
 impl Agreement {
+    /// Lays it out for this many processes, whose inputs take up to `input_bytes`.
     pub fn new(space: &mut Space, processes: usize, input_bytes: usize) -> Self {
         let cells = processes.saturating_mul(height(processes));
         Self {
@@ -59,11 +60,19 @@ impl Agreement {
     }
 
     /// The round that is open. The first is 1.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Memory`](crate::Error::Memory) if the access fails.
     pub fn round(&self, me: &Port<impl Memory>) -> Result<u64> {
         Ok(self.ended_rounds.read(me, 0)?.wrapping_add(1))
     }
 
     /// Ends a round and opens the next, unless that has happened already.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Memory`](crate::Error::Memory) if the access fails.
     pub fn end_round(&self, me: &Port<impl Memory>, round: u64) -> Result<()> {
         me.memory.compare_and_swap(self.ended_rounds.offset(0)?, round.wrapping_sub(1), round)?;
         Ok(())
@@ -73,6 +82,11 @@ impl Agreement {
     /// Returns false if the round ended first: then what was joined means nothing.
     ///
     /// Only a process's first input in a round counts.
+    ///
+    /// # Errors
+    ///
+    /// Those of `join`. [`Error::Memory`](crate::Error::Memory) if an access fails or the input is
+    /// too long, and [`Error::Damaged`](crate::Error::Damaged) if memory has been overwritten.
     pub fn propose(
         &self,
         me: &Port<impl Memory>,
@@ -107,30 +121,39 @@ impl Agreement {
     ) -> Result<()> {
         let mut rows = [me.process >> level, (me.process >> level) ^ 1].map(|side| {
             let start = |side: usize| level * self.processes + self.processes.min(side << level);
-            Row { cells: start(side)..start(side + 1), set: Vec::new() }
+            Side { cells: start(side)..start(side + 1), set: Vec::new() }
         });
         let size: u32 = set.iter().map(|byte| byte.count_ones()).sum();
         let mut contents = &*set;
         for cell in rows[0].cells.clone().take(size as usize).rev() {
             self.fill(me, round, cell, std::mem::take(&mut contents))?;
         }
-        while self.follow(me, round, &mut rows[0])? | self.follow(me, round, &mut rows[1])? {}
+        loop {
+            let own_grew = self.follow(me, round, &mut rows[0])?;
+            let other_grew = self.follow(me, round, &mut rows[1])?;
+            if !own_grew && !other_grew {
+                break;
+            }
+        }
         for row in rows {
-            set.iter_mut().zip(row.set).for_each(|(ours, theirs)| *ours |= theirs);
+            for (ours, theirs) in set.iter_mut().zip(row.set) {
+                *ours |= theirs;
+            }
         }
         Ok(())
     }
 
     /// Makes sure that a cell is filled in this round, if the round is still open. Whoever defeats
-    /// the second attempt began after the first, and so belongs to this round or a later one.
+    /// the second SC began after the first, and so belongs to this round or a later one.
     fn fill(&self, me: &Port<impl Memory>, round: u64, cell: usize, set: &[u8]) -> Result<()> {
         let mut bytes = Vec::new();
         for _ in 0..2 {
             let link = self.cells.read(me, cell, &mut bytes)?;
-            if record::first(&bytes)?.0 >= round
-                || self.round(me)? != round
-                || self.cells.store_conditional(me, cell, link, &record::one(round, set))?
-            {
+            if record::first(&bytes)?.0 >= round || self.round(me)? != round {
+                break;
+            }
+            let stored = self.cells.store_conditional(me, cell, link, &record::one(round, set))?;
+            if stored {
                 break;
             }
         }
@@ -138,8 +161,9 @@ impl Agreement {
     }
 
     /// Moves on to the first empty cell of a row. Returns whether that was any further.
-    fn follow(&self, me: &Port<impl Memory>, round: u64, row: &mut Row) -> Result<bool> {
-        let (start, mut bytes) = (row.cells.start, Vec::new());
+    fn follow(&self, me: &Port<impl Memory>, round: u64, row: &mut Side) -> Result<bool> {
+        let start = row.cells.start;
+        let mut bytes = Vec::new();
         while !row.cells.is_empty() {
             self.cells.read(me, row.cells.start, &mut bytes)?;
             let (filled_in, set) = record::first(&bytes)?;

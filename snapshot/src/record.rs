@@ -48,7 +48,9 @@ pub(crate) fn first(mut from: &[u8]) -> Result<(u64, &[u8])> {
 /// Appends a record for each value, without tags.
 pub(crate) fn push_all(to: &mut Vec<u8>, values: &[Vec<u8>]) {
     to.reserve(values.iter().map(|value| room(1, value.len())).sum());
-    values.iter().for_each(|value| push(to, 0, value));
+    for value in values {
+        push(to, 0, value);
+    }
 }
 
 /// Those records on their own.

@@ -1,7 +1,7 @@
 //! Unbounded time stamps from a snapshot object, as in section 1 of Fich's survey.
 //!
 //! Each process keeps its last stamp in its own component. To take a new one it scans, adds one to
-//! the largest, and updates. A request that is killed returns nothing, so it leaves nothing to mend.
+//! the largest, and updates. A request that is killed returns nothing, so it leaves nothing to repair.
 
 use crate::{Error, Result, Shape, Snapshot};
 
@@ -31,6 +31,11 @@ impl<S: Snapshot + ?Sized> Timestamps<S> {
 
     /// A new stamp, which is also larger than `floor`. A rising floor carries the order over from
     /// an object that has been lost to the one that replaces it.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Snapshot::update`] and [`Snapshot::scan`], and [`Error::Refused`] if no larger
+    /// stamp exists.
     pub fn next_above(&mut self, floor: u64) -> Result<u64> {
         self.object.scan(&mut self.view)?;
         let mut largest = floor;

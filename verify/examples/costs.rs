@@ -41,7 +41,8 @@ fn microseconds(protocol: &Protocol, shape: Shape) -> Result<[f64; 2], Box<dyn E
     place.remove()?;
     let handles = (0..shape.processes).map(|process| protocol.attach(&segment, shape, process));
     let mut handles = handles.collect::<Result<Vec<_>, _>>()?;
-    let (mut view, mut samples) = (vec![Vec::new(); shape.components], [Vec::new(), Vec::new()]);
+    let mut view = vec![Vec::new(); shape.components];
+    let mut samples = [Vec::new(), Vec::new()];
     let began = Instant::now();
     while began.elapsed() < TIME_FOR_EACH {
         let start = Instant::now();

@@ -49,7 +49,8 @@ fn draw(n: usize, m: usize, measured: &[Vec<Steps>]) -> Result<String> {
     let point = |steps: &Steps| (steps.scan as f64, steps.update as f64);
     let farthest = |(x, y): (f64, f64), (scan, update): (f64, f64)| (x.max(scan), y.max(update));
     let (right, top) = measured.iter().flatten().map(point).fold((1.0, 1.0), farthest);
-    let (right, mut svg) = (right * 1.4, String::new());
+    let right = right * 1.4;
+    let mut svg = String::new();
     let canvas = SVGBackend::with_string(&mut svg, (820, 500)).into_drawing_area();
     canvas.fill(&WHITE)?;
     let mut chart = ChartBuilder::on(&canvas)
@@ -94,12 +95,14 @@ fn draw(n: usize, m: usize, measured: &[Vec<Steps>]) -> Result<String> {
         .background_style(WHITE)
         .draw()?;
     canvas.present()?;
-    drop((chart, canvas));
+    drop(chart);
+    drop(canvas);
     Ok(svg)
 }
 
 fn run(Options { picture, processes, components }: Options) -> Result<()> {
-    let (n, m) = (processes.into(), components.into());
+    let n = processes.into();
+    let m = components.into();
     let measured = HYBRIDS.map(|(name, _)| measure(name, n, m));
     let measured: Vec<_> = measured.into_iter().collect::<Result<_>>()?;
     std::fs::write(&picture, draw(n, m, &measured)?)

@@ -30,7 +30,10 @@ impl NaiveCollect {
         shape: Shape,
         process: usize,
     ) -> Result<Box<dyn Snapshot>> {
-        Ok(Box::new(Handle { registers: Self::lay_out(shape)?.0, me: Port { memory, process } }))
+        Ok(Box::new(NaiveHandle {
+            registers: Self::lay_out(shape)?.0,
+            me: Port { memory, process },
+        }))
     }
 }
 
@@ -44,12 +47,12 @@ impl Subject for NaiveCollect {
     }
 }
 
-struct Handle<M> {
+struct NaiveHandle<M> {
     registers: Wide,
     me: Port<M>,
 }
 
-impl<M: Memory> Snapshot for Handle<M> {
+impl<M: Memory> Snapshot for NaiveHandle<M> {
     fn update(&mut self, component: usize, value: &[u8]) -> Result<()> {
         Ok(self.registers.write(&self.me, component, value)?)
     }

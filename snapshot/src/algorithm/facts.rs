@@ -6,16 +6,22 @@ use std::fmt;
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Facts {
+    /// What [`Protocol`](crate::Protocol) parses, without a base or a parameter.
     pub name: &'static str,
+    /// The paper that it comes from.
     pub source: &'static str,
+    /// What it assumes about time.
     pub model: Model,
     /// How many processes may update one component.
     pub writers: Role,
+    /// How many processes may scan.
     pub scanners: Role,
+    /// What can delay an operation.
     pub progress: Progress,
     /// The source's bound on the steps of an update. [`Protocol::bounds`](crate::Protocol::bounds)
     /// has ours, as numbers.
     pub update: &'static str,
+    /// The source's bound on the steps of a scan.
     pub scan: &'static str,
     /// What else a user must know, as sentences. May be empty.
     pub limits: &'static str,
@@ -46,7 +52,9 @@ impl Facts {
 /// are only obstruction-free, theirs holds while no other scan runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Steps {
+    /// Of an update.
     pub update: u64,
+    /// Of a scan.
     pub scan: u64,
 }
 
@@ -63,7 +71,9 @@ pub enum Model {
 /// How many processes may play a role. [`Shape`](crate::Shape) says which.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
+    /// Exactly one.
     Single,
+    /// Any number.
     Multi,
 }
 

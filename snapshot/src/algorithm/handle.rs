@@ -24,7 +24,8 @@ impl<M, A: Algorithm<M>> Handle<M, A> {
         facts: &'static Facts,
     ) -> Result<Self> {
         if me.process >= shape.processes {
-            let (process, last) = (me.process, shape.processes - 1);
+            let process = me.process;
+            let last = shape.processes - 1;
             return refuse(format!("there is no process {process}: they count from 0 to {last}"));
         }
         let mut handle = Self { algorithm, me, shape, facts, recovered: false };
@@ -45,7 +46,8 @@ impl<M, A: Algorithm<M>> Handle<M, A> {
 
 impl<M, A: Algorithm<M>> Snapshot for Handle<M, A> {
     fn update(&mut self, component: usize, value: &[u8]) -> Result<()> {
-        let (name, process) = (self.facts.name, self.me.process);
+        let name = self.facts.name;
+        let process = self.me.process;
         let Shape { components, value_bytes, .. } = self.shape;
         if component >= components {
             let last = components - 1;
@@ -67,7 +69,9 @@ impl<M, A: Algorithm<M>> Snapshot for Handle<M, A> {
     }
 
     fn scan(&mut self, view: &mut [Vec<u8>]) -> Result<()> {
-        let (name, process, last) = (self.facts.name, self.me.process, self.shape.processes - 1);
+        let name = self.facts.name;
+        let process = self.me.process;
+        let last = self.shape.processes - 1;
         if self.facts.scanners == Role::Single && process != last {
             return refuse(format!(
                 "{name} has a single scanner: only process {last} may scan, and this is process \
@@ -75,7 +79,8 @@ impl<M, A: Algorithm<M>> Snapshot for Handle<M, A> {
             ));
         }
         if view.len() != self.shape.components {
-            let (len, components) = (view.len(), self.shape.components);
+            let len = view.len();
+            let components = self.shape.components;
             return refuse(format!("the view has {len} entries, for {components} components"));
         }
         self.run(|algorithm, me| algorithm.scan(me, view))

@@ -12,11 +12,11 @@
 //! **A kill** leaves the write made or not made. Sequence numbers are raised in shared memory
 //! before they are used: a successor that counted from 0 would make an old view look the newest.
 
-use super::double_collect::{Outcome, Registers};
+use super::double_collect::{DoubleCollect, Outcome};
 use super::prelude::*;
 
 pub(crate) struct Afek {
-    registers: Registers,
+    registers: DoubleCollect,
     embedded: Vec<Vec<u8>>,
 }
 
@@ -32,7 +32,10 @@ impl FromRegisters for Afek {
     fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let Shape { processes: n, components: m, value_bytes } = shape;
         let registers = Wide::compact(space, m, record::room(1 + m, value_bytes), n);
-        Ok(Self { registers: Registers::new(registers, space, shape), embedded: vec![vec![]; m] })
+        Ok(Self {
+            registers: DoubleCollect::new(registers, space, shape),
+            embedded: vec![vec![]; m],
+        })
     }
 }
 
@@ -56,7 +59,7 @@ impl<M: Memory> Algorithm<M> for Afek {
     }
 }
 
-fn scan(registers: &mut Registers, me: &Port<impl Memory>, view: &mut [Vec<u8>]) -> Result<()> {
+fn scan(registers: &mut DoubleCollect, me: &Port<impl Memory>, view: &mut [Vec<u8>]) -> Result<()> {
     match registers.double_collect(me, view)? {
         Outcome::Still => Ok(()),
         Outcome::MovedTwice { rest, .. } => record::take_all(rest, view),

@@ -79,6 +79,8 @@ impl<M: Memory, B: Algorithm<M>> Algorithm<M> for Anderson<B> {
     }
 
     fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
-        self.find_latest(me).map(|()| self.joined.copy_to(view))
+        self.find_latest(me)?;
+        self.joined.copy_to(view);
+        Ok(())
     }
 }

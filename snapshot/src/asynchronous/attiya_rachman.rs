@@ -63,7 +63,8 @@ impl FromRegisters for AttiyaRachman {
 
 impl<M: Memory> Algorithm<M> for AttiyaRachman {
     fn bounds(&self) -> Steps {
-        let (n, m) = (self.shape.processes as u64, self.shape.components as u64);
+        let n = self.shape.processes as u64;
+        let m = self.shape.components as u64;
         let scan = 7 * m + 2 * (2 * n + 1) * u64::from(self.round_length.ilog2()) + 1;
         Steps { update: scan + 3, scan }
     }
@@ -120,7 +121,8 @@ impl AttiyaRachman {
 
     /// Takes a vector from the root to a leaf. Every vector at a node weighs at least `lightest`.
     fn classify(&self, me: &Port<impl Memory>, round: u64, mut own: Vec<u64>) -> Result<Vec<u64>> {
-        let (mut node, mut lightest) = (0, round * self.round_length as u64);
+        let mut node = 0;
+        let mut lightest = round * self.round_length as u64;
         for level in (0..self.round_length.ilog2()).rev() {
             let bytes: Vec<_> = own.iter().flat_map(|count| count.to_le_bytes()).collect();
             let register = node * self.shape.processes + me.process;
@@ -130,14 +132,16 @@ impl AttiyaRachman {
                 node = 2 * node + 1;
             } else {
                 own = self.join_at(me, round, node)?;
-                (node, lightest) = (2 * node + 2, heavy);
+                node = 2 * node + 2;
+                lightest = heavy;
             }
         }
         Ok(own)
     }
 
     fn join_at(&self, me: &Port<impl Memory>, round: u64, node: usize) -> Result<Vec<u64>> {
-        let (mut joined, mut bytes) = (vec![0; self.shape.components], Vec::new());
+        let mut joined = vec![0; self.shape.components];
+        let mut bytes = Vec::new();
         for process in 0..self.shape.processes {
             self.tree.read(me, node * self.shape.processes + process, &mut bytes)?;
             let (written_in, vector) = record::first(&bytes)?;

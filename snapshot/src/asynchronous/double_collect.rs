@@ -7,7 +7,7 @@
 
 use super::prelude::*;
 
-pub(super) struct Registers {
+pub(super) struct DoubleCollect {
     shape: Shape,
     registers: Wide,
     /// Each process's last sequence number.
@@ -26,7 +26,7 @@ pub(super) enum Outcome<'a> {
     MovedTwice { writer: usize, rest: &'a [u8] },
 }
 
-impl Registers {
+impl DoubleCollect {
     pub(super) fn new(registers: Wide, space: &mut Space, shape: Shape) -> Self {
         Self {
             shape,
@@ -75,7 +75,8 @@ impl Registers {
                 }
                 still = false;
                 let writer = tag as usize % Shape::MOST_PROCESSES;
-                let seen = self.moves.get_mut(writer).ok_or(UNEXPLAINED)?.replace(tag);
+                let last_move = self.moves.get_mut(writer).ok_or(UNEXPLAINED)?;
+                let seen = last_move.replace(tag);
                 if let Some(other) = seen.filter(|&other| other != tag) {
                     return Ok(Outcome::MovedTwice { writer, rest: self.rest_of(tag.max(other))? });
                 }

@@ -14,11 +14,11 @@
 //! writes, or its first write would send scans to a stale view. Sequence numbers are raised in
 //! shared memory before they are used, since a repeated one would hide a write from a scan.
 
-use super::double_collect::{Outcome, Registers};
+use super::double_collect::{DoubleCollect, Outcome};
 use super::prelude::*;
 
 pub(crate) struct ImbsRaynal {
-    reg: Registers,
+    reg: DoubleCollect,
     helpsnap: Wide,
     components: usize,
 }
@@ -36,7 +36,7 @@ impl FromRegisters for ImbsRaynal {
         let Shape { processes: n, components: m, value_bytes } = shape;
         let reg = Wide::compact(space, m, record::room(1, value_bytes), n);
         Ok(Self {
-            reg: Registers::new(reg, space, shape),
+            reg: DoubleCollect::new(reg, space, shape),
             helpsnap: Wide::compact(space, n, record::room(m, value_bytes), n),
             components: m,
         })

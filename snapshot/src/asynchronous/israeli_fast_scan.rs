@@ -92,6 +92,8 @@ impl<M: Memory, B: Algorithm<M>> Algorithm<M> for IsraeliFastScan<B> {
     }
 
     fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
-        self.published.collect(me, &mut self.view).map(|()| self.view.copy_to(view))
+        self.published.collect(me, &mut self.view)?;
+        self.view.copy_to(view);
+        Ok(())
     }
 }

@@ -50,7 +50,8 @@ impl<B> Transformation for IsraeliFastUpdate<B> {
 
 impl<M: Memory, B: Algorithm<M>> Algorithm<M> for IsraeliFastUpdate<B> {
     fn bounds(&self) -> Steps {
-        let (own, base) = (self.buffers.steps(), self.base.bounds());
+        let own = self.buffers.steps();
+        let base = self.base.bounds();
         Steps { update: own.update, scan: own.scan + base.update + base.scan }
     }
 
@@ -70,6 +71,8 @@ impl<M: Memory, B: Algorithm<M>> Algorithm<M> for IsraeliFastUpdate<B> {
         let joined = self.buffers.reader(me)?;
         self.base.update(me, me.process, &joined.encode())?;
         self.base.scan(me, &mut self.base_view)?;
-        joined.join_of(&self.base_view).map(|()| joined.copy_to(view))
+        joined.join_of(&self.base_view)?;
+        joined.copy_to(view);
+        Ok(())
     }
 }

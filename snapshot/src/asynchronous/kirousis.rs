@@ -71,6 +71,7 @@ impl<M: Memory> Algorithm<M> for Kirousis {
     }
 
     fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
-        self.reader(me).map(|joined| joined.copy_to(view))
+        self.reader(me)?.copy_to(view);
+        Ok(())
     }
 }

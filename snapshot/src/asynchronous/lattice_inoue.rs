@@ -61,7 +61,8 @@ impl FromRegisters for LatticeInoue {
 
 impl<M: Memory> Algorithm<M> for LatticeInoue {
     fn bounds(&self) -> Steps {
-        let (n, m) = (self.shape.processes as u64, self.shape.components as u64);
+        let n = self.shape.processes as u64;
+        let m = self.shape.components as u64;
         let scan = 2 * (2 + m + self.agreement.most_steps()) + n;
         Steps { update: 1 + scan, scan }
     }
@@ -85,7 +86,9 @@ impl<M: Memory> Algorithm<M> for LatticeInoue {
     }
 
     fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
-        self.agree(me).map(|()| self.view.copy_to(view))
+        self.agree(me)?;
+        self.view.copy_to(view);
+        Ok(())
     }
 }
 
@@ -93,11 +96,13 @@ impl LatticeInoue {
     /// Leaves a valid view in `self.view` that has every write made before the call.
     fn agree(&mut self, me: &Port<impl Memory>) -> Result<()> {
         let first = self.unsolved_round(me)?;
-        if self.attempt(me, first)? {
+        let is_valid = self.propose_in(me, first)?;
+        if is_valid {
             return Ok(());
         }
         let second = self.unsolved_round(me)?;
-        if self.attempt(me, second)? {
+        let is_valid = self.propose_in(me, second)?;
+        if is_valid {
             return Ok(());
         }
         let mut bytes = Vec::new();
@@ -122,7 +127,7 @@ impl LatticeInoue {
     }
 
     /// Returns whether the output, now in `self.view`, is valid.
-    fn attempt(&mut self, me: &Port<impl Memory>, round: u64) -> Result<bool> {
+    fn propose_in(&mut self, me: &Port<impl Memory>, round: u64) -> Result<bool> {
         let mut bytes = Vec::new();
         for component in 0..self.shape.components {
             self.values.read(me, component, &mut bytes)?;

@@ -2,7 +2,8 @@
 //!
 //! Each file follows its source's figure, with the source's names for shared variables. Processes
 //! and components count from 0. `n` is the number of processes, `m` that of components, and a step
-//! is one operation on a register.
+//! is one operation on a register. A `Wide` register is built with compare-and-swap, also where
+//! the source assumes only reads and writes.
 
 mod afek;
 mod anderson;

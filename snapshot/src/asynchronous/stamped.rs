@@ -36,7 +36,8 @@ impl<M: Memory + Host + Clone> Algorithm<M> for Stamped<M> {
     /// It uses no wide registers, so these count every access to a word or a range of bytes. A
     /// scan reads each table twice: five words for each of up to `n + 2` versions.
     fn bounds(&self) -> Steps {
-        let (n, m) = (self.shape.processes as u64, self.shape.components as u64);
+        let n = self.shape.processes as u64;
+        let m = self.shape.components as u64;
         Steps { update: 30 + 8 * n, scan: 12 + m * (14 + 10 * (n + 2)) }
     }
 

@@ -22,7 +22,9 @@ impl View {
     }
 
     pub(crate) fn clear(&mut self) {
-        (0..self.0.len()).for_each(|component| self.set(component, 0, &[]));
+        for component in 0..self.0.len() {
+            self.set(component, 0, &[]);
+        }
     }
 
     pub(crate) fn tag(&self, component: usize) -> u64 {
@@ -59,12 +61,16 @@ impl View {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let room = self.0.iter().map(|(_, value)| record::room(1, value.len())).sum();
         let mut encoded = Vec::with_capacity(room);
-        self.0.iter().for_each(|(tag, value)| record::push(&mut encoded, *tag, value));
+        for (tag, value) in &self.0 {
+            record::push(&mut encoded, *tag, value);
+        }
         encoded
     }
 
     pub(crate) fn copy_to(&self, values: &mut [Vec<u8>]) {
-        values.iter_mut().zip(&self.0).for_each(|(to, (_, value))| to.clone_from(value));
+        for (to, (_, value)) in values.iter_mut().zip(&self.0) {
+            to.clone_from(value);
+        }
     }
 }
 

@@ -35,11 +35,16 @@ impl Protocol {
         })
     }
 
+    /// Its promises and limits.
     pub fn facts(&self) -> &'static Facts {
         self.entry.facts()
     }
 
     /// The same protocol on another clock, which is no part of its name.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Refused`] if the protocol is not synchronous.
     pub fn on_clock(self, clock: Clock) -> Result<Self> {
         if self.facts().model != Model::Synchronous {
             return refuse(format!("{self} is not synchronous, so it runs on no clock"));
@@ -48,15 +53,29 @@ impl Protocol {
     }
 
     /// The bytes of memory that an object of this shape takes, however long it is used.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Refused`] if the shape is too large, or does not suit the protocol or its parameter.
     pub fn footprint(&self, shape: Shape) -> Result<u64> {
         Ok(self.lay_out::<Mapped>(shape)?.1)
     }
 
+    /// The most steps that its operations take in an object of this shape.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Protocol::footprint`].
     pub fn bounds(&self, shape: Shape) -> Result<Steps> {
         Ok(self.lay_out::<Mapped>(shape)?.0.bounds())
     }
 
     /// Makes an object at the start of zeroed, committed memory, before any process joins.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Protocol::footprint`]. [`Error::Refused`] if the memory is too small, and
+    /// [`Error::Memory`] if an access fails.
     pub fn init<M: Memory + Host + Clone>(&self, memory: &M, shape: Shape) -> Result<()> {
         self.lay_out_in(memory, shape)?.init(memory)
     }
@@ -65,6 +84,11 @@ impl Protocol {
     ///
     /// The caller sees to it that this holder is gone, for example with a lease. A synchronous
     /// protocol requires that: the lease whose number is `process`.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Protocol::init`]. [`Error::Refused`] if there is no such process or its lease is
+    /// not held, and [`Error::Damaged`] if recovery finds memory overwritten.
     pub fn join<M: Memory + Host + Clone + 'static>(
         &self,
         memory: M,
@@ -75,6 +99,10 @@ impl Protocol {
     }
 
     /// [`Protocol::join`] for a segment on this machine. It is compiled once, in this crate.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Protocol::join`].
     pub fn join_mapped(
         &self,
         memory: Mapped,
@@ -134,7 +162,8 @@ impl Protocol {
         memory: &M,
         shape: Shape,
     ) -> Result<AnyAlgorithm<M>> {
-        let ((algorithm, needed), size) = (self.lay_out(shape)?, memory.size());
+        let (algorithm, needed) = self.lay_out(shape)?;
+        let size = memory.size();
         if size < needed {
             return refuse(format!(
                 "{self} needs {needed} bytes for {shape}, and was given {size}"

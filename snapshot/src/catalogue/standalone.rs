@@ -37,10 +37,16 @@ impl Protocol {
     /// assert_eq!(view, [&b""[..], b"hello"]);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Protocol::init`], and [`Error::Refused`] if the segment exists already, cannot be
+    /// made or finds no room.
     pub fn create(&self, place: &Place, shape: Shape) -> Result<Segment> {
         let size = LABEL_BYTES + self.footprint(shape)?;
         let segment = Segment::create(place, size).map_err(refusal)?;
-        let (memory, label) = (segment.memory(), self.label(shape));
+        let memory = segment.memory();
+        let label = self.label(shape);
         let fill = || -> Result<()> {
             memory.commit_pages(0, size).or_else(|_| {
                 refuse(format!("{label} needs {size} bytes, and {:?} has no room", place.path()))
@@ -49,18 +55,30 @@ impl Protocol {
             memory.write(WORD, label.as_bytes())?;
             Ok(memory.store(0, label.len() as u64, Release)?)
         };
-        fill().map(|()| segment).inspect_err(|_| drop(place.remove()))
+        let filled = fill();
+        if let Err(error) = filled {
+            // The first error is the one to report.
+            let _ = place.remove();
+            return Err(error);
+        }
+        Ok(segment)
     }
 
     /// Joins the object that [`Protocol::create`] made, as `process`. That slot is refused to
     /// everyone else until the handle is dropped or this process dies.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Protocol::join`], and [`Error::Refused`] if the segment was made for another
+    /// protocol or shape, or the slot is taken.
     pub fn attach(
         &self,
         segment: &Segment,
         shape: Shape,
         process: usize,
     ) -> Result<Box<dyn Snapshot + Send>> {
-        let (memory, wanted) = (segment.memory(), self.label(shape));
+        let memory = segment.memory();
+        let wanted = self.label(shape);
         let mut label = vec![0; memory.load(0, Acquire)?.min(LABEL_BYTES - WORD) as usize];
         memory.read(WORD, &mut label)?;
         if label != wanted.as_bytes() {

@@ -13,26 +13,32 @@ const ALIGN: usize = 16;
 
 /// One worker's state, as a component holds it.
 #[derive(Default)]
-pub struct State {
+pub struct WorkerState {
     commit: u64,
     versions: Vec<Version>,
     encoded: Vec<u8>,
 }
 
-impl State {
+pub use WorkerState as State;
+
+impl WorkerState {
     pub fn decode(encoded: Vec<u8>) -> Result<Self> {
         let word = |at: usize| Some(u64::from_le_bytes(*encoded.get(at..)?.first_chunk()?));
         let version_at = |at: usize| {
-            let (commit, len, lengths, kind) =
-                (word(at)?, word(at + 8)?, word(at + 16)?, word(at + 24)?);
+            let commit = word(at)?;
+            let len = word(at + 8)?;
+            let lengths = word(at + 16)?;
+            let kind = word(at + 24)?;
             let (name, rest) = encoded[at + 32..].split_at_checked(lengths as u32 as usize)?;
             let detail = rest.get(..(lengths >> 32) as usize)?;
             let at = (at + 32 + name.len() + detail.len()).next_multiple_of(ALIGN);
             encoded.get(at..)?.get(..len as usize)?;
-            let (name, detail) = (name.to_vec(), detail.to_vec());
+            let name = name.to_vec();
+            let detail = detail.to_vec();
             Some(Version { name, kind: kind as u8, detail, commit, at: at as u64, len })
         };
-        let (mut versions, mut at) = (Vec::new(), ALIGN);
+        let mut versions = Vec::new();
+        let mut at = ALIGN;
         while at < encoded.len() {
             let version =
                 version_at(at).ok_or(Error::Damaged("a worker's state is overwritten"))?;
@@ -51,7 +57,7 @@ impl State {
         self.commit
     }
 
-    /// What [`State::decode`] was given.
+    /// What [`WorkerState::decode`] was given.
     pub fn encoded(&self) -> &[u8] {
         &self.encoded
     }
@@ -92,7 +98,7 @@ struct Staged {
 pub struct Adapter<S: ?Sized> {
     component: usize,
     max_state: usize,
-    state: State,
+    state: WorkerState,
     /// `None` deletes.
     staged: BTreeMap<Vec<u8>, Option<Staged>>,
     object: Box<S>,
@@ -100,7 +106,7 @@ pub struct Adapter<S: ?Sized> {
 
 impl<S: Snapshot + ?Sized> Adapter<S> {
     /// `state` is what a scan found in the component, after `object` was joined.
-    pub fn new(object: Box<S>, component: usize, max_state: usize, state: State) -> Self {
+    pub fn new(object: Box<S>, component: usize, max_state: usize, state: WorkerState) -> Self {
         Self { component, max_state, state, staged: BTreeMap::new(), object }
     }
 
@@ -144,7 +150,8 @@ impl<S: Snapshot + ?Sized> Keyed for Adapter<S> {
     }
 
     fn commit(&mut self) -> Result<u64> {
-        let (staged, commit) = (std::mem::take(&mut self.staged), self.state.commit + 1);
+        let staged = std::mem::take(&mut self.staged);
+        let commit = self.state.commit + 1;
         let kept =
             self.state.versions.iter().filter(|old| !staged.contains_key(&old.name)).map(|old| {
                 let tag = Tag { kind: old.kind, detail: &old.detail };
@@ -160,7 +167,7 @@ impl<S: Snapshot + ?Sized> Keyed for Adapter<S> {
         }
         check_size(encoded.len(), self.max_state)?;
         self.object.update(self.component, &encoded)?;
-        self.state = State::decode(encoded)?;
+        self.state = WorkerState::decode(encoded)?;
         Ok(commit)
     }
 

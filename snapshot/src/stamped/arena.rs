@@ -24,7 +24,8 @@ pub(super) struct Buffer {
 
 impl Buffer {
     pub(super) fn recovered(row: &Row, contents: Contents) -> Self {
-        let (Row { from, until, slot, .. }, capacity) = (*row, block_size(contents.block_bytes()));
+        let Row { from, until, slot, .. } = *row;
+        let capacity = block_size(contents.block_bytes());
         Self { from, until, slot, contents, capacity, stale: None }
     }
 
@@ -69,7 +70,8 @@ impl Arena {
         blocks: Vec<Range<u64>>,
         free_slots: Vec<Slot>,
     ) -> Result<Self> {
-        let (top, slot_count) = (table.top(memory)?, table.count(memory)?);
+        let top = table.top(memory)?;
+        let slot_count = table.count(memory)?;
         let heap = Heap::new(table.heap.clone(), top, memory.page_size(), blocks)?;
         Ok(Self { table, heap, top, slot_count, free_slots, held: BTreeMap::new() })
     }
@@ -107,7 +109,8 @@ impl Arena {
         if self.slot_count == self.table.capacity() {
             return Err(self.exhausted());
         }
-        let (start, end) = (self.table.end(self.slot_count), self.table.end(self.slot_count + 1));
+        let start = self.table.end(self.slot_count);
+        let end = self.table.end(self.slot_count + 1);
         if (start - 1) / memory.page_size() != (end - 1) / memory.page_size() {
             memory.commit_pages(start, end - start)?;
         }

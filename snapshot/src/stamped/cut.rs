@@ -83,8 +83,8 @@ impl<M: Memory> Cut<M> {
             |contents, _| {
                 if contents.is_named(&self.memory, name)? {
                     let Contents { at, len, kind, .. } = contents;
-                    let (detail_at, detail_len) =
-                        (at + len + name.len() as u64, contents.detail_len.into());
+                    let detail_at = at + len + name.len() as u64;
+                    let detail_len = contents.detail_len.into();
                     found = Some(Location { at, len, kind, detail_at, detail_len });
                 }
                 Ok(())
@@ -106,7 +106,8 @@ impl<M: Memory> Cut<M> {
         mut visit: impl FnMut(Contents, u64) -> Result<()>,
     ) -> Result<()> {
         self.layout.check_worker(worker)?;
-        let (table, commit) = (self.layout.table(worker), self.commits[worker]);
+        let table = self.layout.table(worker);
+        let commit = self.commits[worker];
         let wanted = |until, hash| commit < until && name_hash.is_none_or(|wanted| wanted == hash);
         table.rows(
             &self.memory,

@@ -83,20 +83,22 @@ impl Key {
     }
 
     /// Discards the buffers that `unwanted` picks.
-    pub(super) fn shed(
+    pub(super) fn discard_buffers(
         &mut self,
         arena: &mut Arena,
         pins: &[u64],
         unwanted: impl FnMut(&mut Buffer) -> bool,
     ) {
-        self.buffers.extract_if(.., unwanted).for_each(|buffer| arena.discard(buffer, pins));
+        for buffer in self.buffers.extract_if(.., unwanted) {
+            arena.discard(buffer, pins);
+        }
     }
 
     /// Discards old buffers that the key is unlikely to use again: all of them, if it is deleted.
-    pub(super) fn shed_useless(&mut self, arena: &mut Arena, pins: &[u64]) {
+    pub(super) fn discard_useless(&mut self, arena: &mut Arena, pins: &[u64]) {
         let needed = self.current().map(|buffer| buffer.contents.block_bytes());
         let mut spares = 0;
-        self.shed(arena, pins, |buffer| {
+        self.discard_buffers(arena, pins, |buffer| {
             let suitable = needed.is_some_and(|bytes| buffer.suits(bytes));
             let spare = suitable && buffer.until != OPEN && buffer.pinned_by(pins).is_none();
             spares += usize::from(spare);

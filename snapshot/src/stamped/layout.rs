@@ -2,12 +2,12 @@
 //!
 //! ```text
 //! control, which anyone writes    guard, clock, bitmap of occupied seats
-//!                                 a line for each seat:    state, last nonce
-//!                                 two for each worker:     head, stamp[2], guard
+//!                                 a cache line for each seat:  state, last nonce
+//!                                 two for each worker:         head, stamp[2], guard
 //! an arena for each worker,       slot count, heap top
-//! which only it writes            a pin for each seat:     time, commit
-//!                                 table of versions        up to a quarter of the arena
-//!                                 heap                     the rest
+//! which only it writes            a pin for each seat:         time, commit
+//!                                 table of versions            up to a quarter of the arena
+//!                                 heap                         the rest
 //! ```
 
 use std::ops::Range;
@@ -24,7 +24,7 @@ pub(super) const OCCUPIED: u64 = 2 * WORD;
 /// Sits beside words that may hold any number, so that a scribble over them shows.
 pub(super) const GUARD: u64 = u64::from_le_bytes(*b"stamped1");
 
-/// Two lines, because processors fetch lines in pairs.
+/// Two cache lines, because processors fetch them in pairs.
 const HEAD_BYTES: u64 = 2 * LINE;
 const PIN_BYTES: u64 = 2 * WORD;
 const MAX_PARTIES: usize = 1 << 16;
@@ -170,7 +170,7 @@ fn check_index(what: &str, index: usize, count: usize) -> Result<()> {
     Ok(())
 }
 
-/// The line that holds one worker's commit number and stamps.
+/// The cache line that holds one worker's commit number and stamps.
 #[derive(Clone, Copy)]
 pub(super) struct Head(u64);
 

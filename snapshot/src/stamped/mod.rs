@@ -2,7 +2,7 @@
 //!
 //! - `order` is the snapshot proper, over one word a worker: its commit number. Start there.
 //! - `table` lists a worker's versions, each with the commits during which it was the value.
-//! - `writer` stages, publishes and recovers; `key`, `arena` and `heap` are its private books on
+//! - `writer` stages, publishes and recovers; `key`, `arena` and `heap` are its private records of
 //!   which space nobody needs. They are rebuilt from the table after a kill, so no kill can
 //!   leave them half changed.
 //! - `cut` is the reader.

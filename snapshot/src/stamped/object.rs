@@ -46,7 +46,8 @@ fn layout(shape: Shape) -> Result<Layout> {
 
 impl<M: Memory + Host + Clone> Snapshot for Object<M> {
     fn update(&mut self, component: usize, value: &[u8]) -> Result<()> {
-        let (process, most) = (self.process, self.shape.value_bytes);
+        let process = self.process;
+        let most = self.shape.value_bytes;
         let Some(writer) = self.writer.as_mut().filter(|_| component == process) else {
             return Err(Error::Refused(format!(
                 "stamped has a single writer for each component: process {process} cannot update \
@@ -73,12 +74,11 @@ impl<M: Memory + Host + Clone> Snapshot for Object<M> {
             if let Some(version) = cut.locate(component, b"")? {
                 let mut len = [0; WORD as usize];
                 self.memory.read(version.at, &mut len)?;
-                let len = Some(u64::from_le_bytes(len))
-                    .filter(|&len| len <= self.shape.value_bytes as u64);
-                value.resize(
-                    len.ok_or(Error::Damaged("a value's length is overwritten"))? as usize,
-                    0,
-                );
+                let len = u64::from_le_bytes(len);
+                if len > self.shape.value_bytes as u64 {
+                    return Err(Error::Damaged("a value's length is overwritten"));
+                }
+                value.resize(len as usize, 0);
                 self.memory.read(version.at + WORD, value)?;
             }
         }

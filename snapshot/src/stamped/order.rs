@@ -133,7 +133,8 @@ pub(super) fn scan(
     layout: &Layout,
     seat: usize,
 ) -> Result<(u64, Vec<u64>)> {
-    let (seat_at, nonce_at) = (layout.seat(seat), layout.seat(seat) + WORD);
+    let seat_at = layout.seat(seat);
+    let nonce_at = layout.seat(seat) + WORD;
     // A fresh nonce keeps a slow helper of an earlier scan from giving this one a stale time.
     let nonce = memory.load(nonce_at, Relaxed)?.wrapping_add(1);
     if nonce == 1 {

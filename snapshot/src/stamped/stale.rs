@@ -21,7 +21,8 @@ impl Stale {
 
     pub(super) fn mark(&mut self, bytes: &Range<u64>) {
         for chunk in bytes.start / CHUNK..bytes.end.div_ceil(CHUNK) {
-            let (word, bit) = (&mut self.bits[(chunk / 64) as usize], 1 << (chunk % 64));
+            let word = &mut self.bits[(chunk / 64) as usize];
+            let bit = 1 << (chunk % 64);
             if *word & bit == 0 {
                 *word |= bit;
                 match self.runs.last_mut() {

@@ -255,7 +255,8 @@ impl Table {
         mut visit: impl FnMut(Row) -> Result<()>,
     ) -> Result<()> {
         const DAMAGED: Error = Error::Damaged("a table of versions is overwritten");
-        let (mut early, mut late) = ([[0; SLOT_WORDS]; BATCH], [[0; SLOT_WORDS]; BATCH]);
+        let mut early = [[0; SLOT_WORDS]; BATCH];
+        let mut late = [[0; SLOT_WORDS]; BATCH];
         for first in (0..count).step_by(BATCH) {
             let batch = ..(count - first).min(BATCH as u64) as usize;
             memory.load_many(self.end(first), early[batch].as_flattened_mut())?;
@@ -268,7 +269,8 @@ impl Table {
                     continue;
                 }
                 // A batch has no order, so `from` comes from a second one. [interval]
-                if !std::mem::replace(&mut read_again, true) {
+                if !read_again {
+                    read_again = true;
                     memory.load_many(self.end(first), late[batch].as_flattened_mut())?;
                 }
                 let [_, from, contents @ ..] = late[index];

@@ -25,12 +25,21 @@ pub struct BoundedStamps<M> {
 
 impl<M: Memory + Host + Clone> BoundedStamps<M> {
     /// The bytes of zeroed, committed memory that the object takes.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Refused`] if a count is 0 or too large.
     pub fn footprint(processes: usize, most_in_use: usize) -> Result<u64> {
         Ok(lay_out(processes, most_in_use)?.2)
     }
 
     /// Takes over a process's slot, with the stamps that its last holder had in use. The caller
     /// must hold the lease of the same number.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Refused`] if a count is out of range, the memory is too small, or there is no such
+    /// process or lease. Otherwise as for [`BoundedStamps::history`].
     pub fn join(memory: M, processes: usize, most_in_use: usize, process: usize) -> Result<Self> {
         let (stamps, machine, needed) = lay_out(processes, most_in_use)?;
         if process >= processes || memory.size() < needed {
@@ -47,16 +56,28 @@ impl<M: Memory + Host + Clone> BoundedStamps<M> {
     /// A stamp that is newer than all in use. It is in use until this process releases it.
     ///
     /// With more than r in use this may be refused. After a release, 2n calls are enough to succeed.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Refused`] if no stamp is free. Otherwise as for [`BoundedStamps::history`].
     pub fn acquire(&mut self) -> Result<Stamp> {
         self.run(Stamps::acquire)
     }
 
     /// Those that this process is not using are ignored.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Memory`] if an access fails.
     pub fn release(&mut self, done: &[Stamp]) -> Result<()> {
         self.run(|stamps, steps| stamps.release(steps, |stamp| done.contains(&stamp)))
     }
 
     /// Every stamp in use and maybe some others, oldest first.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Memory`] if an access fails, and [`Error::Damaged`] if memory has been overwritten.
     pub fn history(&mut self) -> Result<Vec<Stamp>> {
         self.run(|stamps, steps| stamps.history(steps))
     }
@@ -92,7 +113,8 @@ fn lay_out(processes: usize, most_in_use: usize) -> Result<(Stamps, Machine, u64
     {
         return Err(refusal());
     }
-    let (mut plan, mut space) = (Plan::default(), Space::default());
+    let mut plan = Plan::default();
+    let mut space = Space::default();
     let stamps = Stamps::new(&mut plan, processes, most_in_use);
     let machine = Machine::lay_out(&mut space, plan, processes, Clock::LockStep);
     Ok((stamps, machine, space.size().ok_or_else(refusal)?))

@@ -11,25 +11,29 @@
 //!
 //! **Steps.** 2⌈log ⌈m/c⌉⌉ + 8 for an update, or 3 when c = m. 3c − 1 for a scan, or 4 when c = 1.
 //!
-//! **A kill** is mended as in `bf-tree`.
+//! **A kill** is handled as in `bf-tree`.
 
 use super::clocked::parts;
 use super::packed::Packed;
 use super::prelude::*;
 use super::stepper::with_length;
-use super::tree::Branches;
+use super::tree::ComponentTree;
 
 pub(crate) struct Hybrid {
     centre: Packed,
-    chunks: Vec<Branches>,
+    chunks: Vec<ComponentTree>,
     components: usize,
 }
 
 impl Hybrid {
     fn climb(&self, steps: &mut Stepper, component: usize, value: Option<&[u8]>) -> Result<()> {
-        let (place, chunk) = (component / self.chunks.len(), component % self.chunks.len());
+        let place = component / self.chunks.len();
+        let chunk = component % self.chunks.len();
         let values = self.chunks[chunk].climb(steps, place, value)?;
-        values.map_or(Ok(()), |values| self.centre.set(steps, chunk, values))
+        match values {
+            Some(values) => self.centre.set(steps, chunk, values),
+            None => Ok(()),
+        }
     }
 }
 
@@ -48,7 +52,9 @@ impl Synchronous for Hybrid {
         let leaves = |chunk: usize| (shape.components - chunk).div_ceil(chunks);
         Ok(Self {
             centre: Packed::new(plan, chunks, list_size(leaves(0), value_size(shape))),
-            chunks: (0..chunks).map(|chunk| Branches::new(plan, shape, leaves(chunk))).collect(),
+            chunks: (0..chunks)
+                .map(|chunk| ComponentTree::new(plan, shape, leaves(chunk)))
+                .collect(),
             components: shape.components,
         })
     }
@@ -74,6 +80,9 @@ impl Synchronous for Hybrid {
     }
 
     fn recover(&mut self, steps: &mut Stepper, interrupted: Option<usize>) -> Result<()> {
-        interrupted.map_or(Ok(()), |component| self.climb(steps, component, None))
+        match interrupted {
+            Some(component) => self.climb(steps, component, None),
+            None => Ok(()),
+        }
     }
 }

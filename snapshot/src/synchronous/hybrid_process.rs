@@ -14,13 +14,13 @@
 //!
 //! **Steps.** 4⌈log ⌈n/c⌉⌉ + 22 for an update, or 14 when c = n. 3c + 2 for a scan.
 //!
-//! **A kill** is mended as in `bf-tree-process`.
+//! **A kill** is handled as in `bf-tree-process`.
 
 use super::clocked::parts;
 use super::phased_process::{APPLY_STEPS, PhasedProcess};
 use super::prelude::*;
 use super::stamps::ROUND;
-use super::tree_process::{Changes, Funnel, LEVEL, one_change};
+use super::tree_process::{Changes, LEVEL, ProcessTree, one_change};
 
 const RELOAD_STEPS: usize = 2;
 /// Holds a reload and an update of the centre, and is a whole number of a tree's levels.
@@ -28,24 +28,25 @@ const WAVE_SPACING: usize = 2 * ROUND;
 
 pub(crate) struct HybridProcess {
     centre: PhasedProcess,
-    groups: Vec<Funnel>,
+    groups: Vec<ProcessTree>,
 }
 
 impl HybridProcess {
     /// This process's tree and its place there. `None` if it is a group by itself, and then it
     /// updates the centre as any process would.
-    fn group(&self, steps: &Stepper) -> Option<(&Funnel, usize)> {
-        let (process, groups) = (steps.process(), self.groups.len());
+    fn group(&self, steps: &Stepper) -> Option<(&ProcessTree, usize)> {
+        let process = steps.process();
+        let groups = self.groups.len();
         Some((&self.groups[process % groups], process / groups))
-            .filter(|(funnel, _)| funnel.longest_climb() > 0)
+            .filter(|(tree, _)| tree.longest_climb() > 0)
     }
 
     fn apply(&mut self, steps: &mut Stepper, mut changes: Changes) -> Result<()> {
-        if let Some((funnel, member)) = self.group(steps) {
+        if let Some((tree, member)) = self.group(steps) {
             let spacing = steps.corrected(WAVE_SPACING, Misprint::WaveSpacing, LEVEL);
-            let until_round = funnel.climb_steps(member) + RELOAD_STEPS;
+            let until_round = tree.climb_steps(member) + RELOAD_STEPS;
             steps.wait_until(until_round.next_multiple_of(spacing) - until_round, spacing);
-            changes = funnel.climb(steps, member, changes)?;
+            changes = tree.climb(steps, member, changes)?;
             self.centre.reload(steps)?;
         }
         self.centre.apply(steps, changes)
@@ -65,9 +66,10 @@ impl Synchronous for HybridProcess {
     fn plan(plan: &mut Plan, shape: Shape, params: &Params) -> Result<Self> {
         let groups = parts(params, shape.processes, "processes")?;
         let centre = PhasedProcess::new(plan, shape, groups);
-        let funnel =
-            |group: usize| Funnel::new(plan, shape, (shape.processes - group).div_ceil(groups));
-        Ok(Self { centre, groups: (0..groups).map(funnel).collect() })
+        let tree = |group: usize| {
+            ProcessTree::new(plan, shape, (shape.processes - group).div_ceil(groups))
+        };
+        Ok(Self { centre, groups: (0..groups).map(tree).collect() })
     }
 
     fn bounds(&self) -> Steps {
@@ -92,6 +94,9 @@ impl Synchronous for HybridProcess {
         if self.group(steps).is_none() {
             return self.centre.reload(steps);
         }
-        interrupted.map_or(Ok(()), |_| self.apply(steps, Changes::new()))
+        match interrupted {
+            Some(_) => self.apply(steps, Changes::new()),
+            None => Ok(()),
+        }
     }
 }

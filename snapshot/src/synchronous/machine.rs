@@ -6,7 +6,7 @@ use shm_registers::{Fault, Host, Memory};
 
 use super::misprint::Misprint;
 use super::plan::{Class, Plan, Register};
-use super::stepper::{Operation, Registers, Stepper};
+use super::stepper::{ClockedOperation, RegisterAccess, Stepper};
 use crate::algorithm::Clock;
 use crate::{Error, Result};
 
@@ -42,11 +42,12 @@ impl Machine {
         Ok(())
     }
 
-    pub(super) fn run<M>(&self, me: &Port<M>, operation: Operation) -> Result<()>
+    pub(super) fn run<M>(&self, me: &Port<M>, operation: ClockedOperation) -> Result<()>
     where
         M: Memory + Host + Clone,
     {
-        let (registers, memory) = (Seat { classes: &self.classes, me }, me.memory.clone());
+        let registers = ProcessRegisters { classes: &self.classes, me };
+        let memory = me.memory.clone();
         match (me.memory.own_clock(), self.clock) {
             (Some(mut own), _) => Stepper::run(&mut *own, &registers, operation),
             (None, Clock::LockStep) => {
@@ -61,12 +62,12 @@ impl Machine {
     }
 }
 
-struct Seat<'a, M> {
+struct ProcessRegisters<'a, M> {
     classes: &'a [Wide],
     me: &'a Port<M>,
 }
 
-impl<M: Memory> Registers for Seat<'_, M> {
+impl<M: Memory> RegisterAccess for ProcessRegisters<'_, M> {
     fn process(&self) -> usize {
         self.me.process
     }

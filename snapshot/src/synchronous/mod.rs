@@ -8,7 +8,6 @@
 
 mod bounded_stamps;
 mod clocked;
-mod heap;
 mod history;
 mod hybrid;
 mod hybrid_process;
@@ -21,6 +20,7 @@ mod phased;
 mod phased_process;
 mod phases;
 mod plan;
+mod register_tree;
 mod stamps;
 mod stepper;
 mod tree;

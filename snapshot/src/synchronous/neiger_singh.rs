@@ -1,7 +1,7 @@
 //! `neiger-singh` and `neiger-singh-halved`: one register a component, holding only its value.
 //!
 //! **Source.** Neiger and Singh, as told in Brodsky and Fich, section 1. Of the halved variant that
-//! gives only the bounds; the schedule here is one that meets them.
+//! gives only the bounds; the schedule here is our own, and meets them.
 //!
 //! **Roles.** Any process updates and scans. Time is cut into blocks of read slots, each followed
 //! by one write slot. A scan spans at most one write slot.

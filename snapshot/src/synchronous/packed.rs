@@ -12,9 +12,9 @@
 //!
 //! **A kill** leaves nothing behind: an update has one write.
 
-use super::phases::{Phases, Tag, tag_after, updated_in};
+use super::phases::{PhaseTag, Phases, tag_after, updated_in};
 use super::prelude::*;
-use super::stepper::Contents;
+use super::stepper::RegisterValue;
 
 const UPDATE_ACCESSES: usize = 2;
 
@@ -28,24 +28,24 @@ impl Packed {
     /// `size` is that of one encoded component.
     pub(super) fn new(plan: &mut Plan, components: usize, size: usize) -> Self {
         Self {
-            registers: plan.array(components, 2 * size + size_of::<Tag>()),
+            registers: plan.array(components, 2 * size + size_of::<PhaseTag>()),
             phases: Phases::new(components, UPDATE_ACCESSES),
         }
     }
 
-    pub(super) fn set<T: Contents>(
+    pub(super) fn set<T: RegisterValue>(
         &self,
         steps: &mut Stepper,
         component: usize,
         to: T,
     ) -> Result<()> {
         let parity = self.phases.await_room(steps, UPDATE_ACCESSES);
-        let (mut copies, tag): ([T; 2], Tag) = steps.read(self.registers.at(component))?;
+        let (mut copies, tag): ([T; 2], PhaseTag) = steps.read(self.registers.at(component))?;
         copies[parity] = to;
         steps.write(self.registers.at(component), &(copies, tag_after(tag, parity)))
     }
 
-    pub(super) fn get_all<T: Contents>(&self, steps: &mut Stepper) -> Result<Vec<T>> {
+    pub(super) fn get_all<T: RegisterValue>(&self, steps: &mut Stepper) -> Result<Vec<T>> {
         let parity = self.phases.await_start(steps);
         let first = self.collect(steps, 1 - parity)?;
         self.phases.await_start(steps);
@@ -56,9 +56,13 @@ impl Packed {
         Ok(first.into_iter().zip(second).map(newer).collect())
     }
 
-    fn collect<T: Contents>(&self, steps: &mut Stepper, copy: usize) -> Result<Vec<(T, Tag)>> {
+    fn collect<T: RegisterValue>(
+        &self,
+        steps: &mut Stepper,
+        copy: usize,
+    ) -> Result<Vec<(T, PhaseTag)>> {
         let read = |register| {
-            let (mut copies, tag): ([T; 2], Tag) = steps.read(register)?;
+            let (mut copies, tag): ([T; 2], PhaseTag) = steps.read(register)?;
             Ok((std::mem::take(&mut copies[copy]), tag))
         };
         self.registers.iter().map(read).collect()

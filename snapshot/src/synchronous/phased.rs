@@ -14,7 +14,7 @@
 //! that writes the same copy in the same phase or later turns the tag that way, so the value shows
 //! at the end of its phase or never.
 
-use super::phases::{Phases, Tag, tag_after, updated_in};
+use super::phases::{PhaseTag, Phases, tag_after, updated_in};
 use super::prelude::*;
 
 const UPDATE_ACCESSES: usize = 3;
@@ -37,7 +37,7 @@ impl Synchronous for Phased {
     fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         Ok(Self {
             copies: [(); 2].map(|()| plan.array(shape.components, value_size(shape))),
-            tags: plan.array(shape.components, size_of::<Tag>()),
+            tags: plan.array(shape.components, size_of::<PhaseTag>()),
             phases: Phases::new(2 * shape.components, UPDATE_ACCESSES),
         })
     }
@@ -58,7 +58,8 @@ impl Synchronous for Phased {
 
     fn scan(&mut self, steps: &mut Stepper) -> Result<Vec<Value>> {
         let parity = self.phases.await_start(steps);
-        let (mut view, mut first_tags) = (Vec::new(), Vec::new());
+        let mut view = Vec::new();
+        let mut first_tags = Vec::new();
         for component in 0..self.tags.len() {
             view.push(steps.read(self.copies[1 - parity].at(component))?);
             first_tags.push(steps.read(self.tags.at(component))?);

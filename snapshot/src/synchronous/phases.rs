@@ -47,15 +47,15 @@ impl Phases {
 }
 
 /// A counter modulo 4, whose parity is that of the phase of its component's last update.
-pub(super) type Tag = u8;
+pub(super) type PhaseTag = u8;
 
 /// Rule 3.1: the tag after an update in a phase of this parity.
-pub(super) fn tag_after(tag: Tag, parity: usize) -> Tag {
+pub(super) fn tag_after(tag: PhaseTag, parity: usize) -> PhaseTag {
     if usize::from(tag % 2) == parity { tag } else { tag.wrapping_add(1) % 4 }
 }
 
 /// Lemma 3.4: whether the last update before a scan's second phase is in the copy of its first
 /// phase, which has this parity, given the tag as read in each of the two.
-pub(super) fn updated_in(parity: usize, first: Tag, second: Tag) -> bool {
+pub(super) fn updated_in(parity: usize, first: PhaseTag, second: PhaseTag) -> bool {
     usize::from(second % 2) == parity || second != first
 }

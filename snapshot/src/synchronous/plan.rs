@@ -11,7 +11,7 @@ pub(super) fn value_size(shape: Shape) -> usize {
     list_size(shape.value_bytes, 1)
 }
 
-/// Registers of one size, which share their spare buffers.
+/// RegisterAccess of one size, which share their spare buffers.
 pub(super) struct Class {
     pub(super) size: usize,
     pub(super) count: usize,

@@ -63,7 +63,8 @@ impl Stamps {
         done: impl Fn(Stamp) -> bool,
     ) -> Result<()> {
         if steps.slot(ROUND) == MARKING_SLOT {
-            steps.idle(steps.corrected(1, Misprint::ReleaseWhileMarking, 0));
+            let pause = steps.corrected(1, Misprint::ReleaseWhileMarking, 0);
+            steps.idle(pause);
         }
         self.in_use.retain(|&stamp| !done(stamp));
         steps.write(self.own(steps), &self.in_use)

@@ -15,12 +15,12 @@ use crate::{Error, Result};
 pub(super) type Value = Vec<u8>;
 
 /// What a register can hold. One that was never written holds the default.
-pub(super) trait Contents: BorshSerialize + BorshDeserialize + Default {}
+pub(super) trait RegisterValue: BorshSerialize + BorshDeserialize + Default {}
 
-impl<T: BorshSerialize + BorshDeserialize + Default> Contents for T {}
+impl<T: BorshSerialize + BorshDeserialize + Default> RegisterValue for T {}
 
 /// One process's access to the atomic registers of a plan.
-pub(super) trait Registers {
+pub(super) trait RegisterAccess {
     fn process(&self) -> usize;
 
     fn read(&self, register: Register, into: &mut Vec<u8>) -> Result<(), Fault>;
@@ -33,7 +33,7 @@ pub(super) trait Registers {
 /// Takes the steps of one operation. Waiting costs nothing until the next access skips ahead.
 pub(crate) struct Stepper<'a> {
     clock: &'a mut dyn StepClock,
-    registers: &'a dyn Registers,
+    registers: &'a dyn RegisterAccess,
     /// The step that the clock is in.
     current: u64,
     /// The step of the next access.
@@ -42,19 +42,20 @@ pub(crate) struct Stepper<'a> {
 }
 
 /// What a process does between entering and leaving the clock.
-pub(super) type Operation<'a> = &'a mut dyn FnMut(&mut Stepper) -> Result<()>;
+pub(super) type ClockedOperation<'a> = &'a mut dyn FnMut(&mut Stepper) -> Result<()>;
 
 impl Stepper<'_> {
     /// The clock is left even if the operation fails.
     pub(super) fn run(
         clock: &mut dyn StepClock,
-        registers: &dyn Registers,
-        operation: Operation,
+        registers: &dyn RegisterAccess,
+        operation: ClockedOperation,
     ) -> Result<()> {
         let result = clock.enter().map_err(Error::from).and_then(|now| {
             operation(&mut Stepper { clock, registers, current: now, next: now, bytes: Vec::new() })
         });
-        result.and(clock.leave().map_err(Error::from))
+        let left = clock.leave().map_err(Error::from);
+        result.and(left)
     }
 
     pub(super) fn process(&self) -> usize {
@@ -90,7 +91,7 @@ impl Stepper<'_> {
         self.idle((slot + period - self.slot(period)) % period);
     }
 
-    pub(super) fn read<T: Contents>(&mut self, register: Register) -> Result<T> {
+    pub(super) fn read<T: RegisterValue>(&mut self, register: Register) -> Result<T> {
         self.take_step()?;
         self.registers.read(register, &mut self.bytes)?;
         if self.bytes.is_empty() {

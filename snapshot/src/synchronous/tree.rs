@@ -15,18 +15,18 @@
 //! **A kill** leaves a value half-way up, for any later climber to take along. A successor climbs
 //! again from the same leaf, after which the root has that value or a newer one.
 
-use super::heap::{Heap, ROOT, left_first, sibling};
 use super::prelude::*;
+use super::register_tree::{ROOT, RegisterTree, left_first, sibling};
 
 /// Climbs start at multiples of this.
 const SPACING: usize = 4;
 
 /// Everything below the root. `bf-hybrid` has one for each chunk.
-pub(super) struct Branches(Heap);
+pub(super) struct ComponentTree(RegisterTree);
 
-impl Branches {
+impl ComponentTree {
     pub(super) fn new(plan: &mut Plan, shape: Shape, leaves: usize) -> Self {
-        Self(Heap::new(plan, leaves, |width| list_size(width, value_size(shape))))
+        Self(RegisterTree::new(plan, leaves, |width| list_size(width, value_size(shape))))
     }
 
     pub(super) fn leaves(&self) -> usize {
@@ -46,21 +46,23 @@ impl Branches {
         place: usize,
         value: Option<&[u8]>,
     ) -> Result<Option<Vec<Value>>> {
-        let (heap, mut node) = (&self.0, self.leaf(steps, place));
+        let tree = &self.0;
+        let mut node = self.leaf(steps, place);
         if node == ROOT {
             return Ok(value.map(|value| vec![value.to_vec()]));
         }
-        steps.wait_until(0, steps.corrected(SPACING, Misprint::ClimbSpacing, 2));
+        let spacing = steps.corrected(SPACING, Misprint::ClimbSpacing, 2);
+        steps.wait_until(0, spacing);
         match value {
-            Some(value) => steps.write(heap.register(node), &[value][..])?,
+            Some(value) => steps.write(tree.register(node), &[value][..])?,
             None => steps.idle(1),
         }
         // Of several writers of this leaf, all go on with the last one's value.
-        let mut values = steps.read_values(heap.register(node), 1)?;
+        let mut values = steps.read_values(tree.register(node), 1)?;
         steps.idle(1);
         loop {
             let beside =
-                steps.read_values(heap.register(sibling(node)), heap.width(sibling(node)))?;
+                steps.read_values(tree.register(sibling(node)), tree.width(sibling(node)))?;
             let (left, right) = left_first(node, values, beside);
             values = left;
             values.extend(right);
@@ -68,13 +70,14 @@ impl Branches {
             if node == ROOT {
                 return Ok(Some(values));
             }
-            steps.write(heap.register(node), &values)?;
+            steps.write(tree.register(node), &values)?;
         }
     }
 
     /// The leftmost leaf is the first node of the deepest level.
     fn leaf(&self, steps: &Stepper, place: usize) -> usize {
-        let (leaves, depth) = (self.leaves(), self.0.depth());
+        let leaves = self.leaves();
+        let depth = self.0.depth();
         let leftmost = steps.corrected(1 << depth, Misprint::LeafExponent, 2 * depth);
         leaves + (place + leftmost) % leaves
     }
@@ -82,13 +85,16 @@ impl Branches {
 
 pub(crate) struct Tree {
     root: Register,
-    branches: Branches,
+    tree: ComponentTree,
 }
 
 impl Tree {
     fn climb(&self, steps: &mut Stepper, component: usize, value: Option<&[u8]>) -> Result<()> {
-        let values = self.branches.climb(steps, component, value)?;
-        values.map_or(Ok(()), |values| steps.write(self.root, &values))
+        let values = self.tree.climb(steps, component, value)?;
+        match values {
+            Some(values) => steps.write(self.root, &values),
+            None => Ok(()),
+        }
     }
 }
 
@@ -103,11 +109,11 @@ impl Synchronous for Tree {
 
     fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         let root = plan.register(list_size(shape.components, value_size(shape)));
-        Ok(Self { root, branches: Branches::new(plan, shape, shape.components) })
+        Ok(Self { root, tree: ComponentTree::new(plan, shape, shape.components) })
     }
 
     fn bounds(&self) -> Steps {
-        bounds(self.branches.climb_steps() + 1, 1)
+        bounds(self.tree.climb_steps() + 1, 1)
     }
 
     fn update(&mut self, steps: &mut Stepper, component: usize, value: &[u8]) -> Result<()> {
@@ -115,10 +121,13 @@ impl Synchronous for Tree {
     }
 
     fn scan(&mut self, steps: &mut Stepper) -> Result<Vec<Value>> {
-        steps.read_values(self.root, self.branches.leaves())
+        steps.read_values(self.root, self.tree.leaves())
     }
 
     fn recover(&mut self, steps: &mut Stepper, interrupted: Option<usize>) -> Result<()> {
-        interrupted.map_or(Ok(()), |component| self.climb(steps, component, None))
+        match interrupted {
+            Some(component) => self.climb(steps, component, None),
+            None => Ok(()),
+        }
     }
 }

@@ -17,8 +17,8 @@
 
 use std::collections::BTreeMap;
 
-use super::heap::{Heap, ROOT, left_first, sibling};
 use super::prelude::*;
+use super::register_tree::{ROOT, RegisterTree, left_first, sibling};
 
 /// The steps that a wave spends at each level.
 pub(super) const LEVEL: usize = 4;
@@ -36,12 +36,14 @@ pub(super) fn component_in<T>(entries: &mut [T], component: u32) -> Result<&mut 
 }
 
 /// Everything below the root. `bf-hybrid-process` has one for each group.
-pub(super) struct Funnel(Heap);
+pub(super) struct ProcessTree(RegisterTree);
 
-impl Funnel {
+impl ProcessTree {
     pub(super) fn new(plan: &mut Plan, shape: Shape, members: usize) -> Self {
         let change = size_of::<u32>() + value_size(shape);
-        Self(Heap::new(plan, members, |width| list_size(width.min(shape.components), change)))
+        Self(RegisterTree::new(plan, members, |width| {
+            list_size(width.min(shape.components), change)
+        }))
     }
 
     /// The steps from a member's leaf to the root.
@@ -62,7 +64,8 @@ impl Funnel {
     ) -> Result<Changes> {
         let mut node = self.0.leaves() + member;
         while node != ROOT {
-            let (own, beside) = (self.0.register(node), self.0.register(sibling(node)));
+            let own = self.0.register(node);
+            let beside = self.0.register(sibling(node));
             steps.write(own, &changes)?;
             let (left, right) = left_first(node, changes, steps.read(beside)?);
             steps.write(own, &Changes::new())?;
@@ -77,14 +80,14 @@ impl Funnel {
 
 pub(crate) struct TreeProcess {
     root: Register,
-    funnel: Funnel,
+    tree: ProcessTree,
     components: usize,
 }
 
 impl TreeProcess {
     fn apply(&self, steps: &mut Stepper, changes: Changes) -> Result<()> {
         steps.wait_until(0, LEVEL);
-        let changes = self.funnel.climb(steps, steps.process(), changes)?;
+        let changes = self.tree.climb(steps, steps.process(), changes)?;
         let mut values = steps.read_values(self.root, self.components)?;
         for (component, value) in changes {
             *component_in(&mut values, component)? = value;
@@ -104,12 +107,12 @@ impl Synchronous for TreeProcess {
 
     fn plan(plan: &mut Plan, shape: Shape, _: &Params) -> Result<Self> {
         let root = plan.register(list_size(shape.components, value_size(shape)));
-        let funnel = Funnel::new(plan, shape, shape.processes);
-        Ok(Self { root, funnel, components: shape.components })
+        let tree = ProcessTree::new(plan, shape, shape.processes);
+        Ok(Self { root, tree, components: shape.components })
     }
 
     fn bounds(&self) -> Steps {
-        bounds(LEVEL - 1 + self.funnel.longest_climb() + 2, 1)
+        bounds(LEVEL - 1 + self.tree.longest_climb() + 2, 1)
     }
 
     fn update(&mut self, steps: &mut Stepper, component: usize, value: &[u8]) -> Result<()> {
@@ -121,6 +124,9 @@ impl Synchronous for TreeProcess {
     }
 
     fn recover(&mut self, steps: &mut Stepper, interrupted: Option<usize>) -> Result<()> {
-        interrupted.map_or(Ok(()), |_| self.apply(steps, Changes::new()))
+        match interrupted {
+            Some(_) => self.apply(steps, Changes::new()),
+            None => Ok(()),
+        }
     }
 }

@@ -31,20 +31,22 @@ pub fn check(history: &[Operation]) -> Result<(), Violation> {
 
 /// Checks that each value has one source. Returns the number of components that scans show.
 fn check_values(operations: &[&Operation]) -> Result<usize, Violation> {
-    let (mut written, mut width) = (HashMap::new(), None);
+    let mut written = HashMap::new();
+    let mut width = None;
     for &op in operations {
         if op.deadline() < op.start {
             return Err(Violation::new("this operation ends before it starts", op));
         }
-        if let Call::Update { component, value } = op.call
-            && (value == 0 || written.insert(value, component).is_some())
-        {
+        let Call::Update { component, value } = op.call else { continue };
+        let earlier = written.insert(value, component);
+        if value == 0 || earlier.is_some() {
             return Err(Violation::new("this update's value is not unique and positive", op));
         }
     }
     for &op in operations {
         let Call::Scan { view } = &op.call else { continue };
-        if *width.get_or_insert(view.len()) != view.len() {
+        let first_width = *width.get_or_insert(view.len());
+        if view.len() != first_width {
             return Err(Violation::new("this view's length differs from an earlier one's", op));
         }
         let unwritten = |&at: &usize| view[at] != 0 && written.get(&view[at]) != Some(&at);

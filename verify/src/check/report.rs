@@ -68,7 +68,8 @@ impl fmt::Display for Violation {
         times.dedup();
         let column = |time| 2 * times.partition_point(|&earlier| earlier < time);
         for op in &self.operations {
-            let (from, to) = (column(op.start), column(op.deadline()));
+            let from = column(op.start);
+            let to = column(op.deadline());
             let mark = |at| match at {
                 _ if at == to && op.deadline() == u64::MAX => '>',
                 _ if at == from || at == to => '|',

@@ -17,17 +17,22 @@ use crate::history::{Call, Operation};
 /// update is not among them is not looked at.
 pub(super) fn is_linearizable(operations: &[&Operation], components: &[usize]) -> bool {
     let search = Search::new(operations, components);
-    let initial = State { next: 0, open: Vec::new(), current: (0..components.len()).collect() };
-    let (mut stack, mut visited) = (vec![initial], HashSet::new());
-    while let Some(mut state) = stack.pop() {
-        let choices = search.advance(&mut state);
-        if state.open.is_empty() {
+    let initial = Placement { next: 0, open: Vec::new(), current: (0..components.len()).collect() };
+    let mut stack = vec![initial];
+    let mut visited = HashSet::new();
+    while let Some(mut placement) = stack.pop() {
+        let choices = search.advance(&mut placement);
+        if placement.open.is_empty() {
             return true;
         }
         // What is placed also determines every current value that still matters.
-        if !choices.is_empty() && visited.insert((state.next, state.open.clone())) {
+        if choices.is_empty() {
+            continue;
+        }
+        let is_new = visited.insert((placement.next, placement.open.clone()));
+        if is_new {
             for position in choices {
-                stack.push(state.clone());
+                stack.push(placement.clone());
                 search.place(stack.last_mut().expect("just pushed"), position);
             }
         }
@@ -38,10 +43,10 @@ pub(super) fn is_linearizable(operations: &[&Operation], components: &[usize]) -
 struct Node {
     start: u64,
     end: u64,
-    role: Role,
+    effect: Effect,
 }
 
-enum Role {
+enum Effect {
     Writes(usize),
     Reads(Vec<usize>),
 }
@@ -72,7 +77,7 @@ impl Span {
 
 /// Every node before `next` is placed, except the `open` ones. Any of those may come next.
 #[derive(Clone)]
-struct State {
+struct Placement {
     next: usize,
     open: Vec<usize>,
     /// Each component's cluster.
@@ -108,21 +113,23 @@ impl Search {
             };
             components.iter().enumerate().filter_map(cluster).collect()
         };
-        let roles: Vec<_> = (operations.iter())
+        let effects: Vec<_> = (operations.iter())
             .map(|op| match &op.call {
-                Call::Update { value, .. } => cluster_of.get(value).copied().map(Role::Writes),
-                Call::Scan { view } => Some(Role::Reads(read_by(view))),
+                Call::Update { value, .. } => cluster_of.get(value).copied().map(Effect::Writes),
+                Call::Scan { view } => Some(Effect::Reads(read_by(view))),
             })
             .collect();
         let mut seen = vec![false; clusters.len()];
-        for role in &roles {
-            if let Some(Role::Reads(read)) = role {
-                read.iter().for_each(|&cluster| seen[cluster] = true);
+        for effect in &effects {
+            if let Some(Effect::Reads(read)) = effect {
+                for &cluster in read {
+                    seen[cluster] = true;
+                }
             }
         }
-        let nodes = operations.iter().zip(roles).filter_map(|(op, role)| match role? {
-            Role::Writes(cluster) if op.end.is_none() && !seen[cluster] => None,
-            role => Some(Node { start: op.start, end: op.deadline(), role }),
+        let nodes = operations.iter().zip(effects).filter_map(|(op, effect)| match effect? {
+            Effect::Writes(cluster) if op.end.is_none() && !seen[cluster] => None,
+            effect => Some(Node { start: op.start, end: op.deadline(), effect }),
         });
         let upcoming = vec![Vec::new(); components.len()];
         Self { nodes: nodes.collect(), clusters, upcoming }.with_spans()
@@ -130,7 +137,7 @@ impl Search {
 
     fn with_spans(mut self) -> Self {
         for (index, node) in self.nodes.iter().enumerate() {
-            let Role::Reads(read) = &node.role else { continue };
+            let Effect::Reads(read) = &node.effect else { continue };
             for &cluster in read {
                 let Cluster { span, last_reader, .. } = &mut self.clusters[cluster];
                 span.first_end = span.first_end.min(node.end);
@@ -139,32 +146,36 @@ impl Search {
             }
         }
         for (index, node) in self.nodes.iter().enumerate().rev() {
-            if let Role::Writes(cluster) = node.role {
+            if let Effect::Writes(cluster) = node.effect {
                 let Cluster { component, span, .. } = self.clusters[cluster];
                 let later = self.upcoming[component].last().map_or(Span::NONE, |later| later.1);
                 self.upcoming[component].push((index, span.least(later)));
             }
         }
-        self.upcoming.iter_mut().for_each(|updates| updates.reverse());
+        for updates in &mut self.upcoming {
+            updates.reverse();
+        }
         self
     }
 
     /// Places everything that needs no guess. Returns the positions in `open` of the updates that
     /// might come next, the most urgent last.
-    fn advance(&self, state: &mut State) -> Vec<usize> {
+    fn advance(&self, placement: &mut Placement) -> Vec<usize> {
         let mut choices = Vec::new();
         'placed: loop {
-            self.open_more(state);
+            self.open_more(placement);
             choices.clear();
-            for (position, &node) in state.open.iter().enumerate() {
-                let certain = match self.nodes[node].role {
-                    Role::Reads(ref read) => read.iter().all(|&it| self.is_current(state, it)),
-                    Role::Writes(cluster) => {
+            for (position, &node) in placement.open.iter().enumerate() {
+                let certain = match self.nodes[node].effect {
+                    Effect::Reads(ref read) => {
+                        read.iter().all(|&it| self.is_current(placement, it))
+                    }
+                    Effect::Writes(cluster) => {
                         let Cluster { component, span, last_reader } = self.clusters[cluster];
-                        if self.is_awaited(state, state.current[component]) {
+                        if self.is_awaited(placement, placement.current[component]) {
                             continue;
                         }
-                        let rivals = self.rivals(state, cluster);
+                        let rivals = self.rivals(placement, cluster);
                         if rivals.first_end >= span.last_start {
                             choices.push((span.first_end, position));
                         }
@@ -172,7 +183,7 @@ impl Search {
                     }
                 };
                 if certain {
-                    self.place(state, position);
+                    self.place(placement, position);
                     continue 'placed;
                 }
             }
@@ -181,42 +192,44 @@ impl Search {
         }
     }
 
-    fn open_more(&self, state: &mut State) {
-        let mut horizon = state.open.iter().fold(u64::MAX, |end, &it| end.min(self.nodes[it].end));
-        while let Some(node) = self.nodes.get(state.next).filter(|node| node.start <= horizon) {
+    fn open_more(&self, placement: &mut Placement) {
+        let mut horizon =
+            placement.open.iter().fold(u64::MAX, |end, &it| end.min(self.nodes[it].end));
+        while let Some(node) = self.nodes.get(placement.next).filter(|node| node.start <= horizon) {
             horizon = horizon.min(node.end);
-            state.open.push(state.next);
-            state.next += 1;
+            placement.open.push(placement.next);
+            placement.next += 1;
         }
     }
 
-    fn place(&self, state: &mut State, position: usize) {
-        if let Role::Writes(cluster) = self.nodes[state.open.remove(position)].role {
-            state.current[self.clusters[cluster].component] = cluster;
+    fn place(&self, placement: &mut Placement, position: usize) {
+        if let Effect::Writes(cluster) = self.nodes[placement.open.remove(position)].effect {
+            placement.current[self.clusters[cluster].component] = cluster;
         }
     }
 
-    fn is_current(&self, state: &State, cluster: usize) -> bool {
-        state.current[self.clusters[cluster].component] == cluster
+    fn is_current(&self, placement: &Placement, cluster: usize) -> bool {
+        placement.current[self.clusters[cluster].component] == cluster
     }
 
     /// Whether a scan that saw this value has yet to be placed.
-    fn is_awaited(&self, state: &State, cluster: usize) -> bool {
-        let reads_it = |&node: &usize| match &self.nodes[node].role {
-            Role::Reads(read) => read.contains(&cluster),
-            Role::Writes(_) => false,
+    fn is_awaited(&self, placement: &Placement, cluster: usize) -> bool {
+        let reads_it = |&node: &usize| match &self.nodes[node].effect {
+            Effect::Reads(read) => read.contains(&cluster),
+            Effect::Writes(_) => false,
         };
         let last_reader = self.clusters[cluster].last_reader;
-        last_reader.is_some_and(|last| last >= state.next || state.open.iter().any(reads_it))
+        last_reader
+            .is_some_and(|last| last >= placement.next || placement.open.iter().any(reads_it))
     }
 
     /// The least span of the component's other updates that are not placed.
-    fn rivals(&self, state: &State, cluster: usize) -> Span {
+    fn rivals(&self, placement: &Placement, cluster: usize) -> Span {
         let component = self.clusters[cluster].component;
         let upcoming = &self.upcoming[component];
-        let later = upcoming.get(upcoming.partition_point(|update| update.0 < state.next));
-        let open = state.open.iter().filter_map(|&node| match self.nodes[node].role {
-            Role::Writes(other) if other != cluster => Some(&self.clusters[other]),
+        let later = upcoming.get(upcoming.partition_point(|update| update.0 < placement.next));
+        let open = placement.open.iter().filter_map(|&node| match self.nodes[node].effect {
+            Effect::Writes(other) if other != cluster => Some(&self.clusters[other]),
             _ => None,
         });
         open.filter(|other| other.component == component)

@@ -69,7 +69,9 @@ impl Systematic {
 
     /// Prepares the next schedule. Returns false if there is none.
     pub(super) fn backtrack(&mut self) -> bool {
-        (self.left, self.running, self.depth) = (self.budget, None, 0);
+        self.left = self.budget;
+        self.running = None;
+        self.depth = 0;
         while let Some((taken, options)) = self.path.pop() {
             if taken + 1 < options {
                 self.path.push((taken + 1, options));
@@ -100,7 +102,8 @@ impl Adversary for Systematic {
         let Some(position) = live.iter().position(|&process| Some(process) == self.running) else {
             let choice =
                 if self.clocked { self.stray(live.len()) } else { self.choose(live.len()) };
-            return Move::Step(*self.running.insert(live[choice]));
+            self.running = Some(live[choice]);
+            return Move::Step(live[choice]);
         };
         let switches = if self.left.preemptions > 0 { live.len() } else { 1 };
         let choice = self.choose(switches + usize::from(self.left.kills > 0));
@@ -110,7 +113,9 @@ impl Adversary for Systematic {
             return Move::Kill(live[position]);
         }
         self.left.preemptions -= u32::from(choice > 0);
-        Move::Step(*self.running.insert(live[(position + choice) % live.len()]))
+        let process = live[(position + choice) % live.len()];
+        self.running = Some(process);
+        Move::Step(process)
     }
 
     fn coin(&mut self) -> bool {
@@ -196,7 +201,8 @@ pub(super) struct Overtaking {
 
 impl Adversary for Overtaking {
     fn next(&mut self, live: &[usize]) -> Move {
-        let (turn, offset) = (self.moves / (self.lead + 1), self.moves % (self.lead + 1));
+        let turn = self.moves / (self.lead + 1);
+        let offset = self.moves % (self.lead + 1);
         self.moves += 1;
         let others = || live.iter().copied().filter(|&process| process != self.victim);
         let victim_is_due = offset == 0 && live.contains(&self.victim);

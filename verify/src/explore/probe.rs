@@ -33,7 +33,7 @@ pub struct TraceEntry {
 }
 
 /// What all the probes of a run share.
-pub(super) struct Watch {
+pub(super) struct SharedByProbes {
     /// Its accesses happen at once.
     pub(super) memory: SimMemory,
     pub(super) grain: Grain,
@@ -45,10 +45,10 @@ pub(super) struct Watch {
 
 /// One life of one process.
 #[derive(Clone)]
-pub struct Probe(pub(super) Rc<Life>);
+pub struct Probe(pub(super) Rc<ProbeState>);
 
-pub(super) struct Life {
-    pub(super) watch: Rc<Watch>,
+pub(super) struct ProbeState {
+    pub(super) shared: Rc<SharedByProbes>,
     pub(super) process: usize,
     /// The handle to take turns with. Until there is one, nothing is scheduled or traced.
     pub(super) scheduled: RefCell<Option<SimMemory>>,
@@ -62,9 +62,9 @@ pub(super) struct Life {
 }
 
 impl Probe {
-    pub(super) fn new(watch: Rc<Watch>, process: usize) -> Self {
-        Self(Rc::new(Life {
-            watch,
+    pub(super) fn new(shared: Rc<SharedByProbes>, process: usize) -> Self {
+        Self(Rc::new(ProbeState {
+            shared,
             process,
             scheduled: RefCell::default(),
             inside_step: Cell::default(),
@@ -85,7 +85,7 @@ impl Probe {
     }
 
     pub(super) fn now(&self) -> u64 {
-        self.0.watch.memory.now()
+        self.0.shared.memory.now()
     }
 
     pub(super) fn take_turn(&self) -> Result<(), Fault> {
@@ -99,10 +99,10 @@ impl Probe {
     }
 
     fn count(&self, access: Access, at: u64) {
-        let Life { watch, process, steps, scheduled, entered, .. } = &*self.0;
+        let ProbeState { shared, process, steps, scheduled, entered, .. } = &*self.0;
         steps.set(steps.get() + u64::from(access != Access::Finish && entered.get().is_none()));
         if scheduled.borrow().is_some() {
-            watch.trace.borrow_mut().push(TraceEntry { process: *process, access, at });
+            shared.trace.borrow_mut().push(TraceEntry { process: *process, access, at });
         }
     }
 
@@ -114,26 +114,26 @@ impl Probe {
         } else {
             self.may_be_interrupted()?;
         }
-        Ok(&self.0.watch.memory)
+        Ok(&self.0.shared.memory)
     }
 
     fn is_omitted(&self, access: Access) -> bool {
-        let Some(Omission::WritesInSlot { slot, period }) = self.0.watch.omission else {
+        let Some(Omission::WritesInSlot { slot, period }) = self.0.shared.omission else {
             return false;
         };
-        assert_eq!(self.0.watch.grain, Grain::Registers, "only a whole write can be undone");
+        assert_eq!(self.0.shared.grain, Grain::Registers, "only a whole write can be undone");
         let is_scheduled = self.0.scheduled.borrow().is_some();
         is_scheduled && access == Access::Write && self.clock_step() % period == slot
     }
 
     fn may_be_interrupted(&self) -> Result<(), Fault> {
-        if self.0.watch.grain == Grain::Words { self.take_turn() } else { Ok(()) }
+        if self.0.shared.grain == Grain::Words { self.take_turn() } else { Ok(()) }
     }
 }
 
 impl Memory for Probe {
     fn size(&self) -> u64 {
-        self.0.watch.memory.size()
+        self.0.shared.memory.size()
     }
 
     fn load(&self, at: u64, order: Ordering) -> Result<u64, Fault> {
@@ -149,7 +149,7 @@ impl Memory for Probe {
     }
 
     fn fetch_add(&self, at: u64, amount: u64) -> Result<u64, Fault> {
-        if self.0.watch.omission == Some(Omission::SharedCounters) && !self.0.inside_step.get() {
+        if self.0.shared.omission == Some(Omission::SharedCounters) && !self.0.inside_step.get() {
             let mut counters = self.0.own_counters.borrow_mut();
             let counter = counters.entry(at).or_default();
             let before = *counter;
@@ -160,16 +160,16 @@ impl Memory for Probe {
     }
 
     fn read(&self, at: u64, into: &mut [u8]) -> Result<(), Fault> {
-        let (memory, (head, tail)) =
-            (self.access(Access::Read, at)?, into.split_at_mut(into.len() / 2));
+        let memory = self.access(Access::Read, at)?;
+        let (head, tail) = into.split_at_mut(into.len() / 2);
         memory.read(at, head)?;
         self.may_be_interrupted()?;
         memory.read(at + head.len() as u64, tail)
     }
 
     fn write(&self, at: u64, bytes: &[u8]) -> Result<(), Fault> {
-        let (memory, (head, tail)) =
-            (self.access(Access::Write, at)?, bytes.split_at(bytes.len() / 2));
+        let memory = self.access(Access::Write, at)?;
+        let (head, tail) = bytes.split_at(bytes.len() / 2);
         memory.write(at, head)?;
         self.may_be_interrupted()?;
         memory.write(at + head.len() as u64, tail)
@@ -184,13 +184,13 @@ impl Memory for Probe {
         if self.0.inside_step.get() {
             return accesses();
         }
-        if self.0.watch.grain == Grain::Registers {
+        if self.0.shared.grain == Grain::Registers {
             self.take_turn()?;
         }
         self.count(access, at);
         self.0.inside_step.set(true);
         let result = if self.is_omitted(access) {
-            undoing(&self.0.watch.memory, accesses)
+            undoing(&self.0.shared.memory, accesses)
         } else {
             accesses()
         };
@@ -199,27 +199,27 @@ impl Memory for Probe {
     }
 
     fn coin(&self) -> bool {
-        self.0.watch.adversary.borrow_mut().coin()
+        self.0.shared.adversary.borrow_mut().coin()
     }
 
     fn without_fix(&self, name: &str) -> bool {
-        matches!(self.0.watch.omission, Some(Omission::CorrectionOf(misprint)) if misprint.name() == name)
+        matches!(self.0.shared.omission, Some(Omission::CorrectionOf(misprint)) if misprint.name() == name)
     }
 }
 
 impl Host for Probe {
     fn page_size(&self) -> u64 {
-        self.0.watch.memory.page_size()
+        self.0.shared.memory.page_size()
     }
 
     fn commit_pages(&self, at: u64, len: u64) -> Result<(), Fault> {
         self.take_turn()?;
-        self.0.watch.memory.commit_pages(at, len)
+        self.0.shared.memory.commit_pages(at, len)
     }
 
     fn release_pages(&self, at: u64, len: u64) -> Result<(), Fault> {
         self.take_turn()?;
-        self.0.watch.memory.release_pages(at, len)
+        self.0.shared.memory.release_pages(at, len)
     }
 
     fn sleep(&self, _: u64, _: u64, _: Duration) -> Result<(), Fault> {
@@ -238,7 +238,7 @@ impl Host for Probe {
 impl Probe {
     /// The step that the simulated clock is in.
     pub fn clock_step(&self) -> u64 {
-        self.0.watch.time.step.get()
+        self.0.shared.time.step.get()
     }
 
     /// Outside the schedule nobody else runs, so there is nothing to wait for.
@@ -247,7 +247,7 @@ impl Probe {
             return Ok(());
         }
         assert!(step > self.clock_step(), "step {step} has begun already");
-        self.0.watch.time.awaited[self.0.process].set(step);
+        self.0.shared.time.awaited[self.0.process].set(step);
         self.take_turn()
     }
 }
@@ -255,13 +255,14 @@ impl Probe {
 impl StepClock for Probe {
     /// An operation starts with its first step, so that all in one step overlap.
     fn enter(&mut self) -> Result<u64, Fault> {
-        let (life, mut first) = (&self.0, self.clock_step() + 1);
+        let life = &self.0;
+        let mut first = self.clock_step() + 1;
         if life.scheduled.borrow().is_some() {
-            first += life.watch.adversary.borrow_mut().delay(life.process, first);
+            first += life.shared.adversary.borrow_mut().delay(life.process, first);
         }
         self.await_step(first)?;
         if life.scheduled.borrow().is_some() {
-            life.first_turn.set(Some(life.watch.time.began.get()));
+            life.first_turn.set(Some(life.shared.time.began.get()));
         }
         life.entered.set(Some(first));
         life.steps.set(1);

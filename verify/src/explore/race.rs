@@ -18,8 +18,10 @@ pub struct Measured {
 
 /// Every run is also checked, and held to the protocol's bounds.
 pub fn measure_steps(protocol: &Protocol, processes: usize) -> Result<Measured, Box<Failure>> {
-    let (scanner, length) = (processes - 1, 4 + 64 / processes);
-    let (mut alone, mut raced) = (Coverage::default(), Coverage::default());
+    let scanner = processes - 1;
+    let length = 4 + 64 / processes;
+    let mut alone = Coverage::default();
+    let mut raced = Coverage::default();
     let facts = protocol.facts();
     // Obstruction-free scans in lock-step would never end.
     let scans_may_race =

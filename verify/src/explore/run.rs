@@ -9,7 +9,7 @@ use snapshot::{Error, Result, Snapshot};
 use super::adversary::{Adversary, Move};
 use super::clock::Time;
 use super::omission::{self, Omission};
-use super::probe::{Probe, TraceEntry, Watch};
+use super::probe::{Probe, SharedByProbes, TraceEntry};
 use super::scenario::{Action, Scenario};
 use crate::history::{Call, Operation};
 use crate::sim::{Sim, SimMemory};
@@ -31,9 +31,9 @@ pub struct Run {
     pub(super) error: Option<String>,
 }
 
-struct Stage {
+struct Runner {
     scenario: Scenario,
-    watch: Rc<Watch>,
+    shared: Rc<SharedByProbes>,
     run: RefCell<Run>,
     /// For each process, how many of its actions have begun.
     begun: Vec<Cell<usize>>,
@@ -42,29 +42,32 @@ struct Stage {
 pub(super) fn run(scenario: &Scenario, adversary: Rc<RefCell<dyn Adversary>>) -> Result<Run> {
     let Scenario { subject, shape, grain, omission, .. } = scenario.clone();
     let mut sim = Sim::new(subject.footprint(shape)?);
-    let (memory, trace, time) = (sim.memory(), RefCell::default(), Time::new(shape.processes));
-    let watch = Rc::new(Watch { memory, grain, omission, adversary, trace, time });
-    subject.init(&Probe::new(watch.clone(), 0), shape)?;
+    let memory = sim.memory();
+    let trace = RefCell::default();
+    let time = Time::new(shape.processes);
+    let shared = Rc::new(SharedByProbes { memory, grain, omission, adversary, trace, time });
+    subject.init(&Probe::new(shared.clone(), 0), shape)?;
     let begun = vec![Cell::new(0); shape.processes];
-    let stage =
-        Rc::new(Stage { scenario: scenario.clone(), watch, run: RefCell::default(), begun });
+    let runner =
+        Rc::new(Runner { scenario: scenario.clone(), shared, run: RefCell::default(), begun });
 
     let spawn = |sim: &mut Sim, process, restarted| {
-        let stage = stage.clone();
-        sim.spawn(move |turns| stage.note(process, stage.live(process, turns, restarted)))
+        let runner = runner.clone();
+        sim.spawn(move |turns| runner.note(process, runner.live(process, turns, restarted)))
     };
     let mut pids: Vec<_> = (0..shape.processes).map(|it| spawn(&mut sim, it, false)).collect();
-    let (mut live, mut moves): (Vec<_>, _) = ((0..shape.processes).collect(), Vec::new());
+    let mut live: Vec<_> = (0..shape.processes).collect();
+    let mut moves = Vec::new();
     live.retain(|&process| sim.is_running(pids[process]));
     let mut due = Vec::new();
     while !live.is_empty() && moves.len() < MOST_MOVES {
-        stage.watch.time.list_due(&live, &stage.watch.memory, &mut due);
-        let next = stage.watch.adversary.borrow_mut().next(&due);
+        runner.shared.time.list_due(&live, &runner.shared.memory, &mut due);
+        let next = runner.shared.adversary.borrow_mut().next(&due);
         moves.push(next);
         let (Move::Step(process) | Move::Kill(process)) = next;
         if next == Move::Kill(process) {
             sim.kill(pids[process]);
-            stage.watch.time.dismiss(process);
+            runner.shared.time.dismiss(process);
             pids[process] = spawn(&mut sim, process, true);
         } else {
             sim.step(pids[process]);
@@ -74,16 +77,16 @@ pub(super) fn run(scenario: &Scenario, adversary: Rc<RefCell<dyn Adversary>>) ->
         }
     }
     match live.first() {
-        Some(process) => stage.run.borrow_mut().error = Some(format!("process {process} hangs")),
-        None => stage.note(shape.processes - 1, stage.closing_scan()),
+        Some(process) => runner.run.borrow_mut().error = Some(format!("process {process} hangs")),
+        None => runner.note(shape.processes - 1, runner.closing_scan()),
     }
-    Ok(Run { trace: stage.watch.trace.take(), moves, ..stage.run.take() })
+    Ok(Run { trace: runner.shared.trace.take(), moves, ..runner.run.take() })
 }
 
-impl Stage {
+impl Runner {
     /// A process's first recovery has nothing to do, so it is left out of the schedule.
     fn live(&self, process: usize, turns: SimMemory, restarted: bool) -> Result<()> {
-        let probe = Probe::new(self.watch.clone(), process);
+        let probe = Probe::new(self.shared.clone(), process);
         if restarted && self.omission_in_recovery(process).is_none() {
             probe.schedule(turns.clone());
         }
@@ -101,13 +104,13 @@ impl Stage {
     /// Shows what the run has left behind, such as an update that surfaces late.
     fn closing_scan(&self) -> Result<()> {
         let process = self.scenario.shape.processes - 1;
-        let probe = Probe::new(self.watch.clone(), process);
+        let probe = Probe::new(self.shared.clone(), process);
         self.perform(&mut *self.join(&probe, process)?, &probe, process, Action::Scan, 0)
     }
 
     /// Such a recovery is left out of the schedule, so that nobody sees what it does.
     fn omission_in_recovery(&self, process: usize) -> Option<Omission> {
-        self.watch.omission.filter(|omission| match *omission {
+        self.shared.omission.filter(|omission| match *omission {
             Omission::RecoveryWritesOf(who) | Omission::RecoveryOf(who) => who == process,
             Omission::Recovery => true,
             _ => false,
@@ -116,7 +119,7 @@ impl Stage {
 
     fn join(&self, probe: &Probe, process: usize) -> Result<Box<dyn Snapshot>> {
         let join = || self.scenario.subject.join(probe.clone(), self.scenario.shape, process);
-        let memory = &self.watch.memory;
+        let memory = &self.shared.memory;
         let object = match self.omission_in_recovery(process) {
             None => join()?,
             Some(Omission::RecoveryWritesOf(_)) => omission::undoing(memory, join)?,
@@ -159,7 +162,8 @@ impl Stage {
             }
         };
         if let (Some(start), steps) = probe.lap() {
-            let (end, run) = (result.is_ok().then(|| probe.now()), &mut *self.run.borrow_mut());
+            let end = result.is_ok().then(|| probe.now());
+            let run = &mut *self.run.borrow_mut();
             run.history.push(Operation { process, call, start, end, recovered: None });
             run.steps.push(steps);
         }

@@ -44,7 +44,8 @@ pub enum Flaw {
 impl Scenario {
     /// Tries every schedule within the budget.
     pub fn explore(&self, budget: Budget) -> Result<Coverage, Box<Failure>> {
-        let (adversary, mut coverage) = (share(Systematic::new(budget)), Coverage::default());
+        let adversary = share(Systematic::new(budget));
+        let mut coverage = Coverage::default();
         loop {
             coverage.add(&self.run(adversary.clone())?);
             let has_more = adversary.borrow_mut().backtrack();
@@ -139,6 +140,9 @@ impl fmt::Display for Failure {
             Move::Step(process) => write!(f, " {process}×{}", same.len()),
             Move::Kill(process) => same.iter().try_for_each(|_| write!(f, " kill-{process}")),
         })?;
-        turns.next().map_or(Ok(()), |_| write!(f, " …"))
+        match turns.next() {
+            Some(_) => write!(f, " …"),
+            None => Ok(()),
+        }
     }
 }

@@ -39,7 +39,8 @@ pub struct WorstCase {
 impl WorstCase {
     pub fn measure(protocol: &Protocol, n: usize, m: usize) -> Result<Self, Box<Failure>> {
         let longest_period = 4 * n.max(m).max(SHORT_PERIOD);
-        let (mut scans, mut updates) = (vec![Vec::new(); n], vec![Vec::new(); n]);
+        let mut scans = vec![Vec::new(); n];
+        let mut updates = vec![Vec::new(); n];
         scans[0] = vec![Action::Scan; longest_period];
         updates[0] = vec![Action::Update(0); longest_period];
         let pairs = if protocol.facts().writers == Role::Single { m } else { n.max(m) };
@@ -50,8 +51,11 @@ impl WorstCase {
             updates[pair % n].extend([Action::Update(pair % m); SHORT_PERIOD]);
         }
         let run = |programs| Scenario::new(protocol.clone(), m, programs).run(share(EverySlot));
-        let (runs, mut coverage) = ([run(&scans)?, run(&updates)?], Coverage::default());
-        runs.iter().for_each(|run| coverage.add(run));
+        let runs = [run(&scans)?, run(&updates)?];
+        let mut coverage = Coverage::default();
+        for run in &runs {
+            coverage.add(run);
+        }
         Ok(Self { steps: coverage.worst, runs })
     }
 }

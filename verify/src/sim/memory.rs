@@ -14,16 +14,16 @@ use shm_registers::{Fault, Host, Memory, WORD};
 /// Small, so that small values cross pages.
 const PAGE: u64 = 128;
 
-pub(super) struct World {
+pub(super) struct SimMachine {
     bytes: RefCell<Vec<u8>>,
     committed: RefCell<Vec<bool>>,
     now: Cell<u64>,
     page_requests: Cell<u64>,
     failing_requests: RefCell<Range<u64>>,
-    lease_holders: RefCell<BTreeMap<u64, Rc<Life>>>,
+    lease_holders: RefCell<BTreeMap<u64, Rc<SimProcessState>>>,
 }
 
-impl World {
+impl SimMachine {
     pub(super) fn new(size: u64, committed: bool) -> Self {
         let pages = size.div_ceil(PAGE);
         Self {
@@ -53,15 +53,15 @@ impl World {
 
 /// What the scheduler and one process's handles share.
 #[derive(Default)]
-pub(super) struct Life {
+pub(super) struct SimProcessState {
     yielder: Cell<Option<NonNull<Yielder<(), ()>>>>,
     ended: Cell<bool>,
     steps: Cell<u64>,
 }
 
-impl Life {
+impl SimProcessState {
     pub(super) fn run(&self, yielder: &Yielder<(), ()>, body: impl FnOnce()) {
-        struct EndOnExit<'a>(&'a Life);
+        struct EndOnExit<'a>(&'a SimProcessState);
         impl Drop for EndOnExit<'_> {
             fn drop(&mut self) {
                 self.0.end();
@@ -100,18 +100,18 @@ impl Life {
 /// One process's handle on simulated memory. Only that process may use it or its clones.
 #[derive(Clone)]
 pub struct SimMemory {
-    world: Rc<World>,
-    life: Rc<Life>,
+    machine: Rc<SimMachine>,
+    life: Rc<SimProcessState>,
 }
 
 impl SimMemory {
-    pub(super) fn new(world: Rc<World>, life: Rc<Life>) -> Self {
-        Self { world, life }
+    pub(super) fn new(machine: Rc<SimMachine>, life: Rc<SimProcessState>) -> Self {
+        Self { machine, life }
     }
 
     /// A logical time, larger at every call, for the start and end of an operation.
     pub fn now(&self) -> u64 {
-        self.world.now.replace(self.world.now.get() + 1)
+        self.machine.now.replace(self.machine.now.get() + 1)
     }
 
     /// The accesses that this process has made.
@@ -126,16 +126,16 @@ impl SimMemory {
 
     /// Holds a lease until this process ends. One that nobody ever took counts as held.
     pub fn take_lease(&self, number: u64) {
-        self.world.lease_holders.borrow_mut().insert(number, self.life.clone());
+        self.machine.lease_holders.borrow_mut().insert(number, self.life.clone());
     }
 
     fn access<T>(&self, at: u64, len: usize, act: impl FnOnce(&mut [u8]) -> T) -> Result<T, Fault> {
         self.life.await_turn()?;
-        let end = self.world.end_of(at, len as u64)?;
+        let end = self.machine.end_of(at, len as u64)?;
         let pages = (at / PAGE) as usize..end.div_ceil(PAGE) as usize;
-        let backed = self.world.committed.borrow()[pages].iter().all(|&page| page);
+        let backed = self.machine.committed.borrow()[pages].iter().all(|&page| page);
         assert!(backed, "bytes {at}..{end} lie on a page that is not committed");
-        Ok(act(&mut self.world.bytes.borrow_mut()[at as usize..end as usize]))
+        Ok(act(&mut self.machine.bytes.borrow_mut()[at as usize..end as usize]))
     }
 
     fn modify(&self, at: u64, change: impl FnOnce(u64) -> u64) -> Result<u64, Fault> {
@@ -156,7 +156,7 @@ fn halves(len: usize) -> impl Iterator<Item = Range<usize>> {
 
 impl Memory for SimMemory {
     fn size(&self) -> u64 {
-        self.world.bytes.borrow().len() as u64
+        self.machine.bytes.borrow().len() as u64
     }
 
     fn load(&self, at: u64, _: Ordering) -> Result<u64, Fault> {
@@ -195,21 +195,21 @@ impl Host for SimMemory {
 
     fn commit_pages(&self, at: u64, len: u64) -> Result<(), Fault> {
         self.life.await_turn()?;
-        let world = &self.world;
-        let pages = (at / PAGE) as usize..world.end_of(at, len)?.div_ceil(PAGE) as usize;
-        let request = world.page_requests.replace(world.page_requests.get() + 1);
-        if world.failing_requests.borrow().contains(&request) {
+        let machine = &self.machine;
+        let pages = (at / PAGE) as usize..machine.end_of(at, len)?.div_ceil(PAGE) as usize;
+        let request = machine.page_requests.replace(machine.page_requests.get() + 1);
+        if machine.failing_requests.borrow().contains(&request) {
             return Err(Fault::Full);
         }
-        world.committed.borrow_mut()[pages].fill(true);
+        machine.committed.borrow_mut()[pages].fill(true);
         Ok(())
     }
 
     fn release_pages(&self, at: u64, len: u64) -> Result<(), Fault> {
         self.life.await_turn()?;
-        for page in at.div_ceil(PAGE)..self.world.end_of(at, len)? / PAGE {
-            self.world.committed.borrow_mut()[page as usize] = false;
-            self.world.bytes.borrow_mut()[(page * PAGE) as usize..][..PAGE as usize].fill(0);
+        for page in at.div_ceil(PAGE)..self.machine.end_of(at, len)? / PAGE {
+            self.machine.committed.borrow_mut()[page as usize] = false;
+            self.machine.bytes.borrow_mut()[(page * PAGE) as usize..][..PAGE as usize].fill(0);
         }
         Ok(())
     }
@@ -224,6 +224,6 @@ impl Host for SimMemory {
 
     fn is_leased(&self, number: u64) -> Result<bool, Fault> {
         self.life.await_turn()?;
-        Ok(self.world.lease_holders.borrow().get(&number).is_none_or(|life| !life.ended.get()))
+        Ok(self.machine.lease_holders.borrow().get(&number).is_none_or(|life| !life.ended.get()))
     }
 }

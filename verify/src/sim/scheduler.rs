@@ -6,7 +6,7 @@ use std::rc::Rc;
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult};
 
-use super::memory::{Life, SimMemory, World};
+use super::memory::{SimMachine, SimMemory, SimProcessState};
 
 const STACK_BYTES: usize = 256 << 10;
 
@@ -20,37 +20,38 @@ thread_local! {
 pub struct Pid(usize);
 
 struct Process {
-    life: Rc<Life>,
+    life: Rc<SimProcessState>,
     /// `None` once it has ended.
     body: Option<Coroutine<(), (), ()>>,
 }
 
 /// A memory and the processes that share it.
 pub struct Sim {
-    world: Rc<World>,
+    machine: Rc<SimMachine>,
     processes: Vec<Process>,
 }
 
 impl Sim {
     /// Zeroed memory whose pages are all committed.
     pub fn new(size: u64) -> Self {
-        Self { world: Rc::new(World::new(size, true)), processes: Vec::new() }
+        Self { machine: Rc::new(SimMachine::new(size, true)), processes: Vec::new() }
     }
 
     /// Memory in which touching a page that is not committed panics, as a real one may SIGBUS.
     pub fn uncommitted(size: u64) -> Self {
-        Self { world: Rc::new(World::new(size, false)), processes: Vec::new() }
+        Self { machine: Rc::new(SimMachine::new(size, false)), processes: Vec::new() }
     }
 
     /// A handle outside the schedule, for setting up and inspecting: its accesses happen at once.
     pub fn memory(&self) -> SimMemory {
-        SimMemory::new(self.world.clone(), Rc::default())
+        SimMemory::new(self.machine.clone(), Rc::default())
     }
 
     /// Starts a process and runs it up to its first access.
     pub fn spawn(&mut self, body: impl FnOnce(SimMemory) + 'static) -> Pid {
-        let life = Rc::<Life>::default();
-        let (memory, own) = (SimMemory::new(self.world.clone(), life.clone()), life.clone());
+        let life = Rc::<SimProcessState>::default();
+        let memory = SimMemory::new(self.machine.clone(), life.clone());
+        let own = life.clone();
         let mut stacks = SPARE_STACKS.take();
         let stack =
             stacks.pop().unwrap_or_else(|| DefaultStack::new(STACK_BYTES).expect("a stack"));
@@ -66,7 +67,10 @@ impl Sim {
     /// Lets a process make one access. Returns whether it has more to make.
     pub fn step(&mut self, pid: Pid) -> bool {
         let slot = &mut self.processes[pid.0].body;
-        if let Some(ended) = slot.take_if(|body| body.resume(()) == CoroutineResult::Return(())) {
+        let Some(body) = slot else { return false };
+        let outcome = body.resume(());
+        let ended = slot.take_if(|_| outcome == CoroutineResult::Return(()));
+        if let Some(ended) = ended {
             let mut stacks = SPARE_STACKS.take();
             stacks.push(ended.into_stack());
             SPARE_STACKS.set(stacks);
@@ -97,19 +101,23 @@ impl Sim {
 
     /// Makes `count` requests for pages fail, after the next `skip` have succeeded.
     pub fn fail_page_requests(&mut self, skip: u64, count: u64) {
-        self.world.fail_page_requests(skip, count);
+        self.machine.fail_page_requests(skip, count);
     }
 
     pub fn committed_bytes(&self) -> u64 {
-        self.world.committed_bytes()
+        self.machine.committed_bytes()
     }
 }
 
 impl Drop for Sim {
     fn drop(&mut self) {
-        self.processes.iter().for_each(|process| process.life.end());
+        for process in &self.processes {
+            process.life.end();
+        }
         if !std::thread::panicking() {
-            (0..self.processes.len()).for_each(|pid| self.kill(Pid(pid)));
+            for pid in 0..self.processes.len() {
+                self.kill(Pid(pid));
+            }
         }
     }
 }

@@ -12,15 +12,15 @@ use super::error::{Error, Result};
 use super::fabric;
 use super::log::Log;
 use super::settings::Settings;
+use super::setup::Setup;
 use super::stalling::Stalling;
-use super::target::Target;
 use crate::value;
 
-/// Holds a child's [`Orders`], as JSON. Its standard input is a pipe that the driver keeps open.
-pub(super) const ORDERS: &str = "CHECKPOINTD_TORTURE_ORDERS";
+/// Holds a child's [`Instructions`], as JSON. Its standard input is a pipe that the driver keeps open.
+pub(super) const INSTRUCTIONS: &str = "CHECKPOINTD_TORTURE_ORDERS";
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Orders {
+pub(super) struct Instructions {
     pub(super) settings: Settings,
     pub(super) driver: u32,
     pub(super) segment: String,
@@ -39,9 +39,10 @@ pub(super) enum Task {
 
 /// The whole life of a process that [`run`](super::run) has launched.
 pub fn child() -> Result<()> {
-    let orders = std::env::var(ORDERS).ok().and_then(|json| serde_json::from_str(&json).ok());
-    let Orders { settings, driver, segment, task } =
-        orders.ok_or(Error::Refused("only the torture driver starts such a process".into()))?;
+    let instructions =
+        std::env::var(INSTRUCTIONS).ok().and_then(|json| serde_json::from_str(&json).ok());
+    let Instructions { settings, driver, segment, task } = instructions
+        .ok_or(Error::Refused("only the torture driver starts such a process".into()))?;
     let place = Place::Named(segment);
     let (process, seed) = match task {
         Task::Work { process, seed } => (process, seed),
@@ -56,39 +57,42 @@ pub fn child() -> Result<()> {
         return Ok(());
     }
 
-    let (target, segment) = (Target::new(&settings)?, Segment::open(&place)?);
+    let setup = Setup::new(&settings)?;
+    let segment = Segment::open(&place)?;
     let taken = || Error::Broken(format!("process {process} is running twice"));
     let _lease = segment.leases().try_take(process as u64)?.ok_or_else(taken)?;
     let whole = segment.memory();
     let memory = match settings.fabric {
         true => Stalling::new(fabric::connect()?, !seed),
-        false => Stalling::new(target.object_in(&whole)?, !seed),
+        false => Stalling::new(setup.object_in(&whole)?, !seed),
     };
     // Stalls in recovery let kills land there too.
-    let object = memory.pace(&mut 16, || target.join(memory.clone(), process))?;
-    let (log, view) = (target.logs.of(&whole, process), vec![Vec::new(); settings.components]);
+    let object = memory.pace(&mut 16, || setup.join(memory.clone(), process))?;
+    let log = setup.logs.of(&whole, process);
+    let view = vec![Vec::new(); settings.components];
     log.note_recovery()?;
     let longest = settings.value_bytes;
-    let mut worker =
-        Worker { object, memory, log, longest, view, update_length: 8, scan_length: 8 };
+    let mut workload =
+        Workload { object, memory, log, longest, view, update_length: 8, scan_length: 8 };
     if let Task::CloseRound = task {
-        return worker.scan();
+        return workload.scan();
     }
 
-    let (mut rng, components) = (Rng::with_seed(seed), target.components_of(process));
-    while !target.logs.is_round_over(&whole)? {
-        if worker.log.is_full()? {
-            target.logs.set_round_over(&whole, true)?;
-        } else if target.may_scan(process) && (components.is_empty() || rng.bool()) {
-            worker.scan()?;
+    let mut rng = Rng::with_seed(seed);
+    let components = setup.components_of(process);
+    while !setup.logs.is_round_over(&whole)? {
+        if workload.log.is_full()? {
+            setup.logs.set_round_over(&whole, true)?;
+        } else if setup.may_scan(process) && (components.is_empty() || rng.bool()) {
+            workload.scan()?;
         } else {
-            worker.update(rng.usize(components.clone()))?;
+            workload.update(rng.usize(components.clone()))?;
         }
     }
     Ok(())
 }
 
-struct Worker<'a> {
+struct Workload<'a> {
     object: Box<dyn Snapshot>,
     memory: Stalling,
     log: Log<'a>,
@@ -98,7 +102,7 @@ struct Worker<'a> {
     scan_length: u64,
 }
 
-impl Worker<'_> {
+impl Workload<'_> {
     fn update(&mut self, component: usize) -> Result<()> {
         let number = self.log.fresh_value()?;
         let bytes = value::encode(number, self.longest);

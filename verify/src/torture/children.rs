@@ -10,27 +10,27 @@ use nix::unistd::Pid;
 use shm_registers::clock::Referee;
 use shm_registers::{Host, Mapped, Place, Segment};
 
-use super::child::{ORDERS, Orders, Task};
+use super::child::{INSTRUCTIONS, Instructions, Task};
 use super::error::{Error, Result};
 use super::fabric::Server;
 use super::log::Log;
-use super::settings::{PATIENCE, Settings};
-use super::target::Target;
+use super::settings::{Settings, TIMEOUT};
+use super::setup::Setup;
 use crate::history::Operation;
 
 /// Between two looks at the children.
-const GLANCE: Duration = Duration::from_micros(200);
+const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
-pub(super) struct Crew<'a> {
-    target: Target,
+pub(super) struct Children<'a> {
+    setup: Setup,
     memory: Mapped,
-    workers: Vec<Option<Worker>>,
+    processes: Vec<Option<ChildProcess>>,
     launcher: Launcher<'a>,
     /// Of the semi-synchronous clock, if that is in use.
     referee: Option<Referee<Mapped>>,
     pub(super) overruns: u64,
-    /// Last, so that it is dropped after the workers.
-    _janitor: Janitor,
+    /// Last, so that it is dropped after the processes.
+    _segment_remover: SegmentRemover,
 }
 
 struct Launcher<'a> {
@@ -39,7 +39,7 @@ struct Launcher<'a> {
     segment: String,
 }
 
-struct Worker {
+struct ChildProcess {
     child: Child,
     task: Task,
     /// The length of its log when it started.
@@ -47,33 +47,34 @@ struct Worker {
     _server: Option<Server>,
 }
 
-struct Janitor(Child);
+struct SegmentRemover(Child);
 
-impl<'a> Crew<'a> {
+impl<'a> Children<'a> {
     pub(super) fn new(settings: &'a Settings, command: &'a dyn Fn() -> Command) -> Result<Self> {
-        let target = Target::new(settings)?;
+        let setup = Setup::new(settings)?;
         let segment = format!("snapshot-torture-{}-{:x}", std::process::id(), fastrand::u64(..));
         let launcher = Launcher { settings, command, segment };
         // In a group of its own, it survives the Ctrl-C that ends everyone else.
-        let _janitor = Janitor(launcher.command(Task::CleanUp).process_group(0).spawn()?);
-        let segment = Segment::create(&Place::Named(launcher.segment.clone()), target.size)?;
+        let _segment_remover =
+            SegmentRemover(launcher.command(Task::CleanUp).process_group(0).spawn()?);
+        let segment = Segment::create(&Place::Named(launcher.segment.clone()), setup.size)?;
         let memory = segment.memory();
-        if memory.commit_pages(0, target.size).is_err() {
+        if memory.commit_pages(0, setup.size).is_err() {
             return Err(Error::Refused(format!(
                 "{} with {} needs {} bytes, and shared memory has no room: choose a smaller shape",
-                settings.protocol, target.shape, target.size
+                settings.protocol, setup.shape, setup.size
             )));
         }
-        target.init(&segment)?;
-        let workers = (0..settings.processes).map(|_| None).collect();
-        let referee = settings.delta.map(|_| target.referee(&segment)).transpose()?;
-        Ok(Self { target, memory, workers, launcher, referee, overruns: 0, _janitor })
+        setup.init(&segment)?;
+        let processes = (0..settings.processes).map(|_| None).collect();
+        let referee = settings.delta.map(|_| setup.referee(&segment)).transpose()?;
+        Ok(Self { setup, memory, processes, launcher, referee, overruns: 0, _segment_remover })
     }
 
     pub(super) fn start_round(&mut self, rng: &mut Rng) -> Result<()> {
-        self.target.logs.set_round_over(&self.memory, false)?;
-        for process in 0..self.workers.len() {
-            if self.target.has_work(process) {
+        self.setup.logs.set_round_over(&self.memory, false)?;
+        for process in 0..self.processes.len() {
+            if self.setup.has_work(process) {
                 self.start(process, Task::Work { process, seed: rng.u64(..) })?;
             }
         }
@@ -81,13 +82,14 @@ impl<'a> Crew<'a> {
     }
 
     pub(super) fn is_round_over(&self) -> Result<bool> {
-        Ok(self.target.logs.is_round_over(&self.memory)?)
+        Ok(self.setup.logs.is_round_over(&self.memory)?)
     }
 
     /// Lets everyone finish. Returns the round's operations by start, so the closing scan is last.
     pub(super) fn end_round(&mut self) -> Result<Vec<Operation>> {
-        self.target.logs.set_round_over(&self.memory, true)?;
-        let (mut history, last) = (Vec::new(), self.workers.len() - 1);
+        self.setup.logs.set_round_over(&self.memory, true)?;
+        let mut history = Vec::new();
+        let last = self.processes.len() - 1;
         for process in 0..=last {
             self.collect(process, &mut history)?;
         }
@@ -100,11 +102,11 @@ impl<'a> Crew<'a> {
     /// Whether a process has started an operation in this life.
     pub(super) fn has_begun(&self, process: usize) -> Result<bool> {
         let entries = self.log(process).entries()?;
-        Ok(self.workers[process].as_ref().is_some_and(|worker| entries > worker.inherited))
+        Ok(self.processes[process].as_ref().is_some_and(|child| entries > child.inherited))
     }
 
     pub(super) fn have_all_begun(&self) -> Result<bool> {
-        let mut working = (0..self.workers.len()).filter(|&process| self.target.has_work(process));
+        let mut working = (0..self.processes.len()).filter(|&process| self.setup.has_work(process));
         working.try_fold(true, |all, process| Ok(all && self.has_begun(process)?))
     }
 
@@ -114,7 +116,9 @@ impl<'a> Crew<'a> {
         process: usize,
         rng: &mut Rng,
     ) -> Result<Option<bool>> {
-        let Some(Worker { child, .. }) = &mut self.workers[process] else { return Ok(None) };
+        let Some(ChildProcess { child, .. }) = &mut self.processes[process] else {
+            return Ok(None);
+        };
         child.kill()?;
         let status = child.wait()?;
         if status.signal() != Some(Signal::SIGKILL as i32) {
@@ -129,8 +133,8 @@ impl<'a> Crew<'a> {
     pub(super) fn stop_for_a_while(&mut self, victim: usize, rng: &mut Rng) -> Result<()> {
         self.signal(victim, Signal::SIGSTOP)?;
         self.sleep(Duration::from_micros(rng.u64(..4000)))?;
-        for other in (0..self.workers.len()).filter(|&other| other != victim) {
-            if !self.target.is_blocking() {
+        for other in (0..self.processes.len()).filter(|&other| other != victim) {
+            if !self.setup.is_blocking() {
                 let entries = self.log(other).entries()?;
                 self.wait_for(other, |log| Ok(log.entries()? > entries))?;
             }
@@ -138,18 +142,18 @@ impl<'a> Crew<'a> {
         self.signal(victim, Signal::SIGCONT)
     }
 
-    pub(super) fn await_next_strike(&mut self, rng: &mut Rng) -> Result<()> {
-        self.sleep(self.target.longest_calm.mul_f64(rng.f64()))
+    pub(super) fn await_next_fault(&mut self, rng: &mut Rng) -> Result<()> {
+        self.sleep(self.setup.longest_fault_gap.mul_f64(rng.f64()))
     }
 
     /// Meanwhile, replaces the processes that overrun a semi-synchronous step.
     fn sleep(&mut self, duration: Duration) -> Result<()> {
         let end = Instant::now() + duration;
         while let Some(left) = end.checked_duration_since(Instant::now()) {
-            std::thread::sleep(if self.referee.is_some() { left.min(GLANCE) } else { left });
-            for process in 0..self.workers.len() {
-                if let (Some(referee), Some(Worker { task, .. })) =
-                    (&self.referee, &self.workers[process])
+            std::thread::sleep(if self.referee.is_some() { left.min(POLL_INTERVAL) } else { left });
+            for process in 0..self.processes.len() {
+                if let (Some(referee), Some(ChildProcess { task, .. })) =
+                    (&self.referee, &self.processes[process])
                     && referee.has_overrun(process)?
                 {
                     self.start(process, *task)?;
@@ -161,20 +165,21 @@ impl<'a> Crew<'a> {
     }
 
     fn log(&self, process: usize) -> Log<'_> {
-        self.target.logs.of(&self.memory, process)
+        self.setup.logs.of(&self.memory, process)
     }
 
     /// Any predecessor is killed, seen dead and fenced before the clock may go on without it.
     fn start(&mut self, process: usize, task: Task) -> Result<()> {
-        self.workers[process] = None;
+        self.processes[process] = None;
         if let Some(referee) = &self.referee {
             referee.dismiss(process)?;
         }
         let inherited = self.log(process).entries()?;
         let mut command = self.launcher.command(task);
-        let serve = || Server::start(self.target.object_in(&self.memory)?, &mut command);
+        let serve = || Server::start(self.setup.object_in(&self.memory)?, &mut command);
         let _server = self.launcher.settings.fabric.then(serve).transpose()?;
-        self.workers[process] = Some(Worker { child: command.spawn()?, task, inherited, _server });
+        self.processes[process] =
+            Some(ChildProcess { child: command.spawn()?, task, inherited, _server });
         Ok(())
     }
 
@@ -187,18 +192,20 @@ impl<'a> Crew<'a> {
     fn wait_for(&mut self, process: usize, condition: impl Fn(Log) -> Result<bool>) -> Result<()> {
         let began = Instant::now();
         while self.running(process)?.is_some() && !condition(self.log(process))? {
-            if began.elapsed() > PATIENCE {
-                let why = format!("process {process} finished no operation in {PATIENCE:?}");
+            if began.elapsed() > TIMEOUT {
+                let why = format!("process {process} finished no operation in {TIMEOUT:?}");
                 return Err(Error::Broken(why));
             }
-            self.sleep(GLANCE)?;
+            self.sleep(POLL_INTERVAL)?;
         }
         Ok(())
     }
 
     /// A process's pid, which stays its own until the next call.
     fn running(&mut self, process: usize) -> Result<Option<Pid>> {
-        let Some(Worker { child, .. }) = &mut self.workers[process] else { return Ok(None) };
+        let Some(ChildProcess { child, .. }) = &mut self.processes[process] else {
+            return Ok(None);
+        };
         match child.try_wait()? {
             Some(status) => expect_success(process, status).map(|()| None),
             None => Ok(Some(Pid::from_raw(child.id() as i32))),
@@ -222,23 +229,24 @@ fn expect_success(process: usize, status: ExitStatus) -> Result<()> {
 
 impl Launcher<'_> {
     fn command(&self, task: Task) -> Command {
-        let (settings, segment) = (self.settings.clone(), self.segment.clone());
-        let orders = Orders { settings, driver: std::process::id(), segment, task };
+        let settings = self.settings.clone();
+        let segment = self.segment.clone();
+        let instructions = Instructions { settings, driver: std::process::id(), segment, task };
         let mut command = (self.command)();
-        command.env(ORDERS, serde_json::to_string(&orders).expect("plain data"));
+        command.env(INSTRUCTIONS, serde_json::to_string(&instructions).expect("plain data"));
         command.stdin(Stdio::piped()).stdout(Stdio::null());
         command
     }
 }
 
-impl Drop for Worker {
+impl Drop for ChildProcess {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
 }
 
-impl Drop for Janitor {
+impl Drop for SegmentRemover {
     fn drop(&mut self) {
         // Waiting closes its input, which is its cue.
         let _ = self.0.wait();

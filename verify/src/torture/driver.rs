@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::children::Crew;
+use super::children::Children;
 use super::error::Result;
 use super::settings::Settings;
 use crate::check::{Violation, check};
@@ -34,9 +34,11 @@ pub fn run(
     launcher: &dyn Fn() -> Command,
     mut history: Option<&mut dyn Write>,
 ) -> Result<Report> {
-    let mut crew = Crew::new(settings, launcher)?;
-    let (mut rng, mut report) = (Rng::with_seed(settings.seed), Report::default());
-    let (began, mut carried) = (Instant::now(), Vec::new());
+    let mut children = Children::new(settings, launcher)?;
+    let mut rng = Rng::with_seed(settings.seed);
+    let mut report = Report::default();
+    let began = Instant::now();
+    let mut carried = Vec::new();
     let is_done = |report: &Report| {
         began.elapsed() >= settings.duration
             && report.kills_inside_operations >= settings.least_kills
@@ -44,15 +46,15 @@ pub fn run(
     // On a busy machine, libfabric may take a whole ordinary round to start.
     let longest_round = LONGEST_ROUND * if settings.fabric { 30 } else { 1 };
     loop {
-        crew.start_round(&mut rng)?;
+        children.start_round(&mut rng)?;
         let round = Instant::now();
-        while !is_done(&report) && round.elapsed() < longest_round && !crew.is_round_over()? {
-            crew.await_next_strike(&mut rng)?;
-            strike(&mut crew, settings, &mut rng, &mut report)?;
+        while !is_done(&report) && round.elapsed() < longest_round && !children.is_round_over()? {
+            children.await_next_fault(&mut rng)?;
+            kill_or_stop(&mut children, settings, &mut rng, &mut report)?;
         }
-        let operations = crew.end_round()?;
+        let operations = children.end_round()?;
         report.operations += operations.len() as u64;
-        report.overruns = crew.overruns;
+        report.overruns = children.overruns;
         if let Some(file) = &mut history {
             for operation in &operations {
                 serde_json::to_writer(&mut **file, operation).map_err(io::Error::from)?;
@@ -68,21 +70,26 @@ pub fn run(
     }
 }
 
-fn strike(crew: &mut Crew, settings: &Settings, rng: &mut Rng, report: &mut Report) -> Result<()> {
+fn kill_or_stop(
+    children: &mut Children,
+    settings: &Settings,
+    rng: &mut Rng,
+    report: &mut Report,
+) -> Result<()> {
     let victim = rng.usize(..settings.processes);
     // Mostly spare a process that is still starting, or a busy machine would get nothing done.
     // Over the fabric a start is so slow that all must be spared, or few would ever overlap.
     let (is_ready, odds) = match settings.fabric {
-        true => (crew.have_all_begun()?, 128),
-        false => (crew.has_begun(victim)?, 8),
+        true => (children.have_all_begun()?, 128),
+        false => (children.has_begun(victim)?, 8),
     };
     if !is_ready && rng.u8(..odds) > 0 {
         return Ok(());
     }
     if settings.stops && rng.u8(..4) == 0 {
-        crew.stop_for_a_while(victim, rng)?;
+        children.stop_for_a_while(victim, rng)?;
         report.stops += 1;
-    } else if let Some(inside_operation) = crew.kill_and_restart(victim, rng)? {
+    } else if let Some(inside_operation) = children.kill_and_restart(victim, rng)? {
         report.kills += 1;
         report.kills_inside_operations += u64::from(inside_operation);
     }

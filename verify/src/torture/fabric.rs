@@ -16,7 +16,7 @@ use shm_registers::fabric::{self, Answer, Call, Control, Provider, Remote, Targe
 use shm_registers::{Fault, Mapped, Memory};
 
 use super::error::Result;
-use super::settings::PATIENCE;
+use super::settings::TIMEOUT;
 
 /// The driver's thread for one child. Dropping it fences the child.
 pub(super) struct Server {
@@ -30,12 +30,12 @@ impl Server {
         let mut target = Target::open(Provider::Tcp, Ipv4Addr::LOCALHOST.into(), object, all)?;
         let (socket, childs_end) = UnixStream::pair()?;
         fabric::keep_sockets_from(child.stdout(OwnedFd::from(childs_end)));
-        let line = Line(socket.try_clone()?);
+        let channel = JsonSocket(socket.try_clone()?);
         let thread = std::thread::Builder::new().spawn(move || {
-            line.send(&target.address())?;
+            channel.send(&target.address())?;
             loop {
-                target.serve_until(line.0.as_fd(), || {});
-                line.send(&target.answer(line.receive()?))?;
+                target.serve_until(channel.0.as_fd(), || {});
+                channel.send(&target.answer(channel.receive()?))?;
             }
         })?;
         Ok(Self { socket, thread: Some(thread) })
@@ -51,14 +51,14 @@ impl Drop for Server {
 
 /// In a child.
 pub(super) fn connect() -> Result<Remote> {
-    let line = Line(io::stdout().as_fd().try_clone_to_owned()?.into());
-    Ok(Remote::open(&line.receive()?, Arc::new(line), PATIENCE)?)
+    let channel = JsonSocket(io::stdout().as_fd().try_clone_to_owned()?.into());
+    Ok(Remote::open(&channel.receive()?, Arc::new(channel), TIMEOUT)?)
 }
 
 /// The two ends take turns, so a read never gets more than one message.
-struct Line(UnixStream);
+struct JsonSocket(UnixStream);
 
-impl Line {
+impl JsonSocket {
     fn send(&self, message: &impl Serialize) -> io::Result<()> {
         (&self.0).write_all((serde_json::to_string(message)? + "\n").as_bytes())
     }
@@ -70,7 +70,7 @@ impl Line {
     }
 }
 
-impl Control for Line {
+impl Control for JsonSocket {
     fn call(&self, call: Call) -> std::result::Result<Answer, Fault> {
         self.send(&call).and_then(|()| self.receive()).or(Err(Fault::CutOff))
     }

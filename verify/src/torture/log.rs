@@ -55,8 +55,8 @@ impl Logs {
         let entry_bytes = VIEW + shape.components as u64 * WORD;
         let capacity = (BYTES / shape.processes as u64 / entry_bytes).max(FEWEST_ENTRIES);
         let log_bytes = LINE + (capacity * entry_bytes).next_multiple_of(LINE);
-        let (round_over_at, logs_at) =
-            (space.reserve(1, WORD), space.reserve(shape.processes, log_bytes));
+        let round_over_at = space.reserve(1, WORD);
+        let logs_at = space.reserve(shape.processes, log_bytes);
         Self { shape, round_over_at, logs_at, log_bytes, entry_bytes, capacity }
     }
 
@@ -134,7 +134,10 @@ impl Log<'_> {
     }
 
     pub(super) fn note_recovery(&self) -> Result<(), Fault> {
-        self.interrupted()?.map_or(Ok(()), |at| self.memory.store(at + RECOVERED, now(), Release))
+        match self.interrupted()? {
+            Some(at) => self.memory.store(at + RECOVERED, now(), Release),
+            None => Ok(()),
+        }
     }
 
     /// Empties the log of a process that has exited.
@@ -150,7 +153,9 @@ impl Log<'_> {
                 (SCAN, _) => (Call::Scan { view }, time(END)),
                 (at, value) => (Call::Update { component: at as usize, value }, time(END)),
             };
-            let (process, start, recovered) = (self.process, field(START), time(RECOVERED));
+            let process = self.process;
+            let start = field(START);
+            let recovered = time(RECOVERED);
             history.push(Operation { process, call, start, end, recovered });
         }
         self.memory.store(self.at + ENTRIES, 0, Release)

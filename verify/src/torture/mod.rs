@@ -12,8 +12,8 @@ mod error;
 mod fabric;
 mod log;
 mod settings;
+mod setup;
 mod stalling;
-mod target;
 
 pub use child::child;
 pub use driver::{Report, run};

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use snapshot::Shape;
 
 /// How long a process may go without finishing an operation, on the busiest machine.
-pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What to run, and for how long.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,7 +26,7 @@ pub struct Settings {
     pub delta: Option<Duration>,
     /// Processes reach the object through libfabric, on loopback, instead of mapping it.
     pub fabric: bool,
-    /// Fixes what each process does and who is struck. The kernel still decides the timing.
+    /// Fixes what each process does and who is killed or stopped. The kernel still decides the timing.
     pub seed: u64,
 }
 

@@ -1,4 +1,4 @@
-//! A real segment on which a process dozes off in the middle of its operations.
+//! A real segment on which a process pauses in the middle of its operations.
 //!
 //! At full speed, a few cores give few interleavings and millions of operations to check. So
 //! processes mostly crawl, and others overtake them or kill them between two accesses or half-way
@@ -18,13 +18,13 @@ const SPRINT_NANOS: u64 = 1_000_000;
 const NANOS_BETWEEN_SPRINTS: u64 = 50_000_000;
 
 /// A mapped segment or a remote one. Protocols are compiled once for both.
-pub(super) trait Reached: Memory + Host {}
+pub(super) trait AnyMemory: Memory + Host {}
 
-impl<M: Memory + Host> Reached for M {}
+impl<M: Memory + Host> AnyMemory for M {}
 
 #[derive(Clone)]
 pub(super) struct Stalling {
-    memory: Rc<dyn Reached>,
+    memory: Rc<dyn AnyMemory>,
     pace: Rc<RefCell<Pace>>,
 }
 
@@ -38,7 +38,7 @@ struct Pace {
 
 impl Stalling {
     /// Runs at full speed until it is told to [`pace`](Self::pace) itself.
-    pub(super) fn new(memory: impl Reached + 'static, seed: u64) -> Self {
+    pub(super) fn new(memory: impl AnyMemory + 'static, seed: u64) -> Self {
         let pace = Pace { rng: Rng::with_seed(seed), accesses: 0, next_stall: 0, longest_gap: 0 };
         Self { memory: Rc::new(memory), pace: Rc::new(RefCell::new(pace)) }
     }
@@ -59,7 +59,7 @@ impl Stalling {
         result
     }
 
-    fn after_stall(&self) -> &dyn Reached {
+    fn after_stall(&self) -> &dyn AnyMemory {
         let pace = &mut *self.pace.borrow_mut();
         pace.accesses += 1;
         if pace.accesses == pace.next_stall {

@@ -26,7 +26,8 @@ fn killed(operation: Operation, recovered: Option<u64>) -> Operation {
 
 #[test]
 fn rejects_known_bad_histories() {
-    let (a, b) = (|time| update(0, 1, time), |time| update(1, 2, time));
+    let a = |time| update(0, 1, time);
+    let b = |time| update(1, 2, time);
     let bad = [
         ("from the future", vec![scan([1, 0], [1, 2]), a([3, 4])]),
         ("stale", vec![a([1, 2]), scan([0, 0], [3, 4])]),
@@ -46,7 +47,8 @@ fn rejects_known_bad_histories() {
 
 #[test]
 fn lets_a_killed_update_happen_or_not() {
-    let (old, new) = (scan([0, 0], [3, 4]), scan([1, 0], [5, 6]));
+    let old = scan([0, 0], [3, 4]);
+    let new = scan([1, 0], [5, 6]);
     check(&[killed(update(0, 1, [1, 1]), Some(2)), old.clone()]).unwrap();
     check(&[killed(update(0, 1, [1, 1]), Some(2)), new.clone()]).unwrap();
     check(&[killed(update(0, 1, [1, 1]), None), old, new]).unwrap();
@@ -59,7 +61,8 @@ fn random_history(
     components: usize,
     len: usize,
 ) -> Vec<Operation> {
-    let (mut history, mut state) = (Vec::<Operation>::new(), vec![0; components]);
+    let mut history = Vec::<Operation>::new();
+    let mut state = vec![0; components];
     let mut running: Vec<Option<(usize, bool)>> = vec![None; processes];
     for time in 1.. {
         let process = rng.usize(..processes);
@@ -83,7 +86,10 @@ fn random_history(
                 }
                 running[process] = Some((index, true));
             }
-            Some((index, true)) => (history[index].end, running[process]) = (Some(time), None),
+            Some((index, true)) => {
+                history[index].end = Some(time);
+                running[process] = None;
+            }
         }
     }
     history
@@ -148,9 +154,13 @@ fn agrees_with_an_independent_checker() {
     let mut verdicts = [0; 2];
     for seed in 0..20_000 {
         let rng = &mut Rng::with_seed(seed);
-        let (processes, components, len) = (rng.usize(2..=5), rng.usize(1..=3), rng.usize(3..=12));
+        let processes = rng.usize(2..=5);
+        let components = rng.usize(1..=3);
+        let len = rng.usize(3..=12);
         let mut history = random_history(rng, processes, components, len);
-        (0..rng.u8(..3)).for_each(|_| falsify(rng, &mut history, components));
+        for _ in 0..rng.u8(..3) {
+            falsify(rng, &mut history, components);
+        }
         let verdict = check(&history).is_ok();
         assert_eq!(verdict, independent_verdict(&history), "seed {seed}: {history:#?}");
         verdicts[usize::from(verdict)] += 1;

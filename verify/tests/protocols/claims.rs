@@ -38,7 +38,8 @@ fn is_scan(op: &Operation) -> bool {
 /// A scan that an update helps returns that update's value, or one written after it.
 #[test]
 fn imbs_raynal_gives_a_helped_scan_a_fresh_value() {
-    let (protocol, mut helped) = ("imbs-raynal".parse().unwrap(), 0);
+    let protocol = "imbs-raynal".parse().unwrap();
+    let mut helped = 0;
     for seed in 0..1500 {
         let run = passes(
             scenario("imbs-raynal", 3, &programs(&protocol, 4, 3, 12, seed)).seeded(seed, 0),
@@ -54,7 +55,8 @@ fn imbs_raynal_gives_a_helped_scan_a_fresh_value() {
             }
         }
         for (op, steps) in &operations {
-            let (Call::Scan { view }, &last) = (&op.call, steps.last().unwrap()) else { continue };
+            let Call::Scan { view } = &op.call else { continue };
+            let last = *steps.last().unwrap();
             let read =
                 |help: &&(usize, _, _)| help.0 < last && run.trace[help.0].at == run.trace[last].at;
             if let Some((_, component, value)) = helps.iter().filter(read).max() {
@@ -131,7 +133,8 @@ fn misses_with_k_updated(name: &str, m: usize, k: usize, lead: usize) -> usize {
     let scenario = scenario(name, m, &programs);
     let first_scan = passes(scenario.replay(vec![Move::Step(m); 10 * m])).steps[0] as usize;
     let run = passes(scenario.replay(vec![Move::Step(m); first_scan + lead]));
-    let (misses, operations) = (cache_misses(&run.trace), steps_by_operation(&run));
+    let misses = cache_misses(&run.trace);
+    let operations = steps_by_operation(&run);
     let (_, second) = operations.iter().rfind(|(op, _)| is_scan(op)).unwrap();
     second.iter().filter(|&&at| misses[at]).count()
 }

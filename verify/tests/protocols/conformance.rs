@@ -92,7 +92,8 @@ fn deepen(scenario: &Scenario, kills: u32) -> (u32, Coverage) {
     let mut last = None;
     for preemptions in 0.. {
         let coverage = passes(scenario.explore(Budget { preemptions, kills }));
-        let growth = coverage.moves.div_ceil(last.replace(coverage.moves).unwrap_or(coverage.runs));
+        let growth = coverage.moves.div_ceil(last.unwrap_or(coverage.runs));
+        last = Some(coverage.moves);
         if growth == 1 || coverage.moves * growth > 2_000_000 * effort() {
             return (preemptions, coverage);
         }
@@ -129,7 +130,8 @@ pub fn programs(
     length: usize,
     seed: u64,
 ) -> Vec<Vec<Action>> {
-    let (facts, mut rng) = (protocol.facts(), Rng::with_seed(seed));
+    let facts = protocol.facts();
+    let mut rng = Rng::with_seed(seed);
     let mut action = |process: usize| {
         let component = if facts.writers == Role::Multi { rng.usize(..m) } else { process };
         let may_scan = facts.scanners == Role::Multi || process == n - 1;

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
-use shm_registers::{Memory, Place, Segment, WORD};
+use shm_registers::{Fault, Memory, Place, Segment, WORD};
 use snapshot::catalogue::{Model, Role};
 use snapshot::{Error, Protocol, Result, Shape, Snapshot};
 use verify::sim::Sim;
@@ -33,7 +33,8 @@ pub fn assert_refused<T>(result: Result<T>, reason: &str) {
 #[test]
 fn roles_and_sizes_are_enforced_and_a_refusal_changes_nothing() {
     for protocol in asynchronous() {
-        let ((sim, mut handles), mut view) = (join_all(&protocol), vec![Vec::new(); 2]);
+        let (sim, mut handles) = join_all(&protocol);
+        let mut view = vec![Vec::new(); 2];
         handles[0].update(0, b"0123456789").unwrap();
         handles[1].update(1, b"x").unwrap();
         handles[1].update(1, b"").unwrap();
@@ -69,6 +70,14 @@ fn impossible_shapes_are_refused() {
 }
 
 #[test]
+fn a_failed_access_is_the_source_of_its_error() {
+    let error = Error::from(Fault::CutOff);
+    let source = std::error::Error::source(&error).and_then(|source| source.downcast_ref());
+    assert_eq!(source, Some(&Fault::CutOff));
+    assert_eq!(error.to_string(), Fault::CutOff.to_string());
+}
+
+#[test]
 fn names_parse_and_print() {
     for name in ["afek", "anderson/stamped", "anderson/israeli-fast-scan/afek"] {
         assert_eq!(name.parse::<Protocol>().unwrap().to_string(), name);
@@ -85,8 +94,10 @@ fn scribbled_memory_ends_in_a_result_or_an_error() {
     for protocol in asynchronous() {
         let mut errors = 0;
         for seed in 0..300 {
-            let ((sim, mut handles), mut view) = (join_all(&protocol), vec![Vec::new(); 2]);
-            let (memory, rng) = (sim.memory(), &mut Rng::with_seed(seed));
+            let (sim, mut handles) = join_all(&protocol);
+            let mut view = vec![Vec::new(); 2];
+            let memory = sim.memory();
+            let rng = &mut Rng::with_seed(seed);
             for turn in 0..12 {
                 let process = turn % 3;
                 let result = match process {

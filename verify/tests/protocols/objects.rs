@@ -15,9 +15,11 @@ fn run<T: 'static>(
     (seed, processes, enough): (u64, usize, usize),
     body: impl Fn(Port<SimMemory>, &RefCell<Vec<T>>) -> Result<()> + 'static,
 ) -> Vec<T> {
-    let (body, results) = (Rc::new(body), Rc::new(RefCell::new(Vec::new())));
+    let body = Rc::new(body);
+    let results = Rc::new(RefCell::new(Vec::new()));
     let spawn = |sim: &mut Sim, process| {
-        let (body, results) = (body.clone(), results.clone());
+        let body = body.clone();
+        let results = results.clone();
         sim.spawn(move |memory| {
             let end = body(Port { memory, process }, &results);
             assert_eq!(end, Err(Error::Memory(Fault::CutOff)));
@@ -45,12 +47,15 @@ fn the_outputs_of_a_round_form_a_chain_and_hold_only_its_inputs() {
         let agreement = Agreement::new(space, n, 2);
         let outputs = run(Sim::new(space.size().unwrap()), (seed, n, 30), move |me, outputs| {
             loop {
-                let (round, mut inputs) = (agreement.round(&me)?, Vec::new());
+                let round = agreement.round(&me)?;
+                let mut inputs = Vec::new();
                 let join = |input: &[u8]| {
                     inputs.push(input.to_vec());
                     Ok(())
                 };
-                if agreement.propose(&me, round, &[me.process as u8, round as u8], join)? {
+                let is_valid =
+                    agreement.propose(&me, round, &[me.process as u8, round as u8], join)?;
+                if is_valid {
                     assert!(inputs.iter().all(|input| input[1] == round as u8));
                     let set = inputs.iter().fold(0u32, |set, input| set | 1 << input[0]);
                     assert!(set >> me.process & 1 == 1, "an output lacks its own input");
@@ -62,7 +67,9 @@ fn the_outputs_of_a_round_form_a_chain_and_hold_only_its_inputs() {
             }
         });
         let mut rounds = BTreeMap::<_, Vec<_>>::new();
-        outputs.into_iter().for_each(|(round, set)| rounds.entry(round).or_default().push(set));
+        for (round, set) in outputs {
+            rounds.entry(round).or_default().push(set);
+        }
         for sets in rounds.values_mut() {
             sets.sort_unstable();
             assert!(sets.windows(2).all(|pair| pair[0] & !pair[1] == 0), "seed {seed}: {sets:?}");

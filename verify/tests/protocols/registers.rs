@@ -15,7 +15,7 @@ use verify::sim::{RandomSchedule, Sim, SimMemory};
 use crate::conformance::passes;
 
 #[derive(Clone, Copy)]
-enum Kind {
+enum RegisterKind {
     WithSpares,
     /// The least pool that the proof allows.
     Compact,
@@ -24,53 +24,55 @@ enum Kind {
     Regular,
 }
 
-enum Register {
+enum AnyRegister {
     Wide(Wide, usize, Cached),
     Regular(Regular),
 }
 
-impl Kind {
-    fn lay_out(self, shape: Shape) -> (Register, u64) {
-        let (space, bytes, n) = (&mut Space::default(), shape.value_bytes, shape.processes);
-        let wide = |wide, index| Register::Wide(wide, index, Cached::default());
+impl RegisterKind {
+    fn lay_out(self, shape: Shape) -> (AnyRegister, u64) {
+        let space = &mut Space::default();
+        let bytes = shape.value_bytes;
+        let n = shape.processes;
+        let wide = |wide, index| AnyRegister::Wide(wide, index, Cached::default());
         let register = match self {
             Self::WithSpares => wide(Wide::new(space, 1, bytes, n), 0),
             Self::Compact => wide(Wide::compact(space, 1, bytes, n), 0),
             Self::Crowded => wide(Wide::compact(space, 2, bytes, n), 1),
-            Self::Regular => Register::Regular(Regular::new(space, 1, bytes, n)),
+            Self::Regular => AnyRegister::Regular(Regular::new(space, 1, bytes, n)),
         };
         (register, space.size().unwrap())
     }
 }
 
-impl Subject for Kind {
+impl Subject for RegisterKind {
     fn footprint(&self, shape: Shape) -> Result<u64> {
         Ok(self.lay_out(shape).1)
     }
 
     fn join(&self, memory: Probe, shape: Shape, process: usize) -> Result<Box<dyn Snapshot>> {
-        Ok(Box::new(Handle(self.lay_out(shape).0, Port { memory, process })))
+        Ok(Box::new(RegisterHandle(self.lay_out(shape).0, Port { memory, process })))
     }
 }
 
-struct Handle(Register, Port<Probe>);
+struct RegisterHandle(AnyRegister, Port<Probe>);
 
-impl Snapshot for Handle {
+impl Snapshot for RegisterHandle {
     fn update(&mut self, _: usize, value: &[u8]) -> Result<()> {
         Ok(match &self.0 {
-            Register::Wide(wide, last, _) => (0..=*last).try_for_each(|index| {
+            AnyRegister::Wide(wide, last, _) => (0..=*last).try_for_each(|index| {
                 wide.write(&self.1, index, if index == *last { value } else { b"noise" })
             }),
-            Register::Regular(regular) => regular.write(&self.1, 0, value),
+            AnyRegister::Regular(regular) => regular.write(&self.1, 0, value),
         }?)
     }
 
     fn scan(&mut self, view: &mut [Vec<u8>]) -> Result<()> {
         match &mut self.0 {
-            Register::Wide(wide, index, copy) => {
+            AnyRegister::Wide(wide, index, copy) => {
                 view[0] = wide.refresh(&self.1, *index, copy)?.into()
             }
-            Register::Regular(regular) => regular.read(&self.1, 0, &mut view[0])?,
+            AnyRegister::Regular(regular) => regular.read(&self.1, 0, &mut view[0])?,
         }
         Ok(())
     }
@@ -79,7 +81,7 @@ impl Snapshot for Handle {
 #[test]
 fn a_wide_register_is_atomic_under_every_small_schedule() {
     let programs = [vec![Update(0); 4], vec![Scan, Update(0), Scan]];
-    for kind in [Kind::WithSpares, Kind::Compact] {
+    for kind in [RegisterKind::WithSpares, RegisterKind::Compact] {
         let scenario = Scenario::new(kind, 1, &programs).at_grain(Grain::Words);
         passes(scenario.explore(Budget { preemptions: 2, kills: 0 }));
         passes(scenario.explore(Budget { preemptions: 1, kills: 1 }));
@@ -88,7 +90,7 @@ fn a_wide_register_is_atomic_under_every_small_schedule() {
 
 #[test]
 fn a_wide_register_stays_whole_and_never_runs_out_of_buffers_under_kills() {
-    for kind in [Kind::WithSpares, Kind::Compact, Kind::Crowded] {
+    for kind in [RegisterKind::WithSpares, RegisterKind::Compact, RegisterKind::Crowded] {
         for n in 1..=4 {
             let program = |process| [Update(0), Scan, if process == 0 { Update(0) } else { Scan }];
             let programs: Vec<_> = (0..n).map(|process| program(process).repeat(8)).collect();
@@ -100,7 +102,7 @@ fn a_wide_register_stays_whole_and_never_runs_out_of_buffers_under_kills() {
 
 #[test]
 fn a_regular_register_goes_from_new_to_old_but_only_during_the_write() {
-    let scenario = Scenario::new(Kind::Regular, 1, &[vec![Update(0); 3], vec![Scan; 6]]);
+    let scenario = Scenario::new(RegisterKind::Regular, 1, &[vec![Update(0); 3], vec![Scan; 6]]);
     let scenario = scenario.at_grain(Grain::Words);
     let mut inversions = 0;
     for failure in (0..2000).filter_map(|seed| scenario.seeded(seed, 0).err()) {
@@ -127,10 +129,12 @@ fn ports(sim: &Sim) -> [Port<SimMemory>; 2] {
 #[test]
 fn a_link_breaks_when_the_value_changes_and_changes_back() -> Result<(), Fault> {
     let space = &mut Space::default();
-    let (word, wide) = (Linked::new(space, 1, 4), Wide::compact(space, 1, 8, 2));
+    let word = Linked::new(space, 1, 4);
+    let wide = Wide::compact(space, 1, 8, 2);
     let [me, other] = &ports(&Sim::new(space.size().unwrap()));
     wide.write(other, 0, b"a")?;
-    let (word_link, wide_link) = (word.load_linked(me, 0)?, wide.read(me, 0, &mut Vec::new())?);
+    let word_link = word.load_linked(me, 0)?;
+    let wide_link = wide.read(me, 0, &mut Vec::new())?;
     assert!(word.validate(me, 0, word_link)? && wide.version(me, 0)? == wide_link);
     // Long enough for every buffer, and every 4-bit value, to come round again.
     for _ in 0..64 {
@@ -149,8 +153,8 @@ fn of_all_who_link_to_one_wide_value_at_most_one_replaces_it() {
     for seed in 0..300 {
         let space = &mut Space::default();
         let counter = Wide::compact(space, 1, 100, 3);
-        let (mut sim, replaced) =
-            (Sim::new(space.size().unwrap()), Rc::new(RefCell::new(HashSet::new())));
+        let mut sim = Sim::new(space.size().unwrap());
+        let replaced = Rc::new(RefCell::new(HashSet::new()));
         let spawn = |sim: &mut Sim, process| {
             let replaced = replaced.clone();
             let count = move |me: Port<SimMemory>| -> Result<(), Fault> {
@@ -159,15 +163,17 @@ fn of_all_who_link_to_one_wide_value_at_most_one_replaces_it() {
                     let link = counter.read(&me, 0, &mut value)?;
                     let len = value.len();
                     assert_eq!(value, vec![len as u8; len]);
-                    if counter.store_conditional(&me, 0, link, &vec![len as u8 + 1; len + 1])? {
+                    let next = vec![len as u8 + 1; len + 1];
+                    let stored = counter.store_conditional(&me, 0, link, &next)?;
+                    if stored {
                         assert!(replaced.borrow_mut().insert(len), "seed {seed}");
                     }
                 }
             };
             sim.spawn(move |memory| assert_eq!(count(Port { memory, process }), Err(Fault::CutOff)))
         };
-        let (mut pids, mut schedule) =
-            ([0, 1, 2].map(|it| spawn(&mut sim, it)), RandomSchedule::new(seed));
+        let mut pids = [0, 1, 2].map(|it| spawn(&mut sim, it));
+        let mut schedule = RandomSchedule::new(seed);
         while replaced.borrow().len() < 20 {
             let (process, steps) = schedule.next_turn(3);
             sim.run(pids[process], steps);

@@ -1,13 +1,13 @@
 //! `stamped` with its real arena, in the simulator.
 
+mod counting;
 mod memory;
-mod probe;
 mod script;
 mod shared;
 mod trial;
 mod weak;
 
-use probe::Flaw;
+use counting::Defect;
 use trial::{PROCESSES, Trial, Trouble};
 
 fn seeds(default: u64) -> std::ops::Range<u64> {
@@ -84,18 +84,19 @@ fn a_failure_at_every_allocation_leaves_no_trace() {
 
 #[test]
 fn each_broken_variant_is_caught() {
-    use Flaw::*;
-    for flaw in [
+    use Defect::*;
+    for defect in [
         NoHelpForPendingSeat,
         NoHelpForUnsetStamp,
         ClockReadBeforeHead,
         RestartWithoutForward,
         RestartWithoutAbort,
     ] {
-        let broken = |seed| Trial { flaw: Some(flaw), ..Trial::new(seed, Trouble::RandomKills) };
+        let broken =
+            |seed| Trial { defect: Some(defect), ..Trial::new(seed, Trouble::RandomKills) };
         let caught = (0..200_000).find(|&seed| broken(seed).run().is_err());
-        let seed = caught.unwrap_or_else(|| panic!("{flaw:?} was not caught"));
-        println!("{flaw:?} is caught by seed {seed}");
+        let seed = caught.unwrap_or_else(|| panic!("{defect:?} was not caught"));
+        println!("{defect:?} is caught by seed {seed}");
         passes(Trial::new(seed, Trouble::RandomKills));
     }
 }

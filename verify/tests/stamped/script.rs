@@ -13,10 +13,10 @@ const NAMES: [&[u8]; 3] =
 const SIZES: [usize; 6] = [0, 8, 8, 100, 700, 3000];
 
 /// Each name's kind, detail and bytes.
-pub type Model = BTreeMap<Vec<u8>, (u8, Vec<u8>, Vec<u8>)>;
+pub type ExpectedKeys = BTreeMap<Vec<u8>, (u8, Vec<u8>, Vec<u8>)>;
 
 /// Stages one random change, and makes the same one to `model`.
-pub fn change(rng: &mut Rng, writer: &mut impl Keyed, model: &mut Model) -> Result<()> {
+pub fn change(rng: &mut Rng, writer: &mut impl Keyed, model: &mut ExpectedKeys) -> Result<()> {
     let name = NAMES[rng.usize(..NAMES.len()).min(rng.usize(..NAMES.len()))];
     match (rng.u8(..8), model.get_mut(name)) {
         (0, _) => {
@@ -35,7 +35,8 @@ pub fn change(rng: &mut Rng, writer: &mut impl Keyed, model: &mut Model) -> Resu
             writer.put(name, Tag { kind: *kind, detail }, value)
         }
         _ => {
-            let (kind, detail) = (rng.u8(..2), vec![rng.u8(..); rng.usize(..3) / 2]);
+            let kind = rng.u8(..2);
+            let detail = vec![rng.u8(..); rng.usize(..3) / 2];
             let mut value = vec![0; SIZES[rng.usize(..SIZES.len())]];
             rng.fill(&mut value);
             model.insert(name.into(), (kind, detail.clone(), value.clone()));
@@ -44,25 +45,30 @@ pub fn change(rng: &mut Rng, writer: &mut impl Keyed, model: &mut Model) -> Resu
     }
 }
 
-fn model_of(versions: Vec<Version>, read: impl Fn(&Version) -> Result<Vec<u8>>) -> Result<Model> {
-    let mut model = Model::new();
+fn model_of(
+    versions: Vec<Version>,
+    read: impl Fn(&Version) -> Result<Vec<u8>>,
+) -> Result<ExpectedKeys> {
+    let mut model = ExpectedKeys::new();
     for version in versions {
         let bytes = read(&version)?;
-        if model.insert(version.name, (version.kind, version.detail, bytes)).is_some() {
+        let earlier = model.insert(version.name, (version.kind, version.detail, bytes));
+        if earlier.is_some() {
             return Err(snapshot::Error::Damaged("a cut has a key twice"));
         }
     }
     Ok(model)
 }
 
-pub fn own_state(writer: &impl Keyed) -> Result<Model> {
+pub fn own_state(writer: &impl Keyed) -> Result<ExpectedKeys> {
     let versions = writer.names().into_iter().filter_map(|name| writer.find(name).transpose());
     model_of(versions.collect::<Result<_>>()?, |version| writer.read(version))
 }
 
 /// Reads a worker's keys in a cut, and checks that looking one up agrees.
-pub fn state_in<M: Memory>(cut: &Cut<M>, worker: usize, rng: &mut Rng) -> Result<Model> {
-    let (versions, name) = (cut.versions(worker)?, NAMES[rng.usize(..NAMES.len())]);
+pub fn state_in<M: Memory>(cut: &Cut<M>, worker: usize, rng: &mut Rng) -> Result<ExpectedKeys> {
+    let versions = cut.versions(worker)?;
+    let name = NAMES[rng.usize(..NAMES.len())];
     let listed = versions
         .iter()
         .find(|version| version.name == name)

@@ -13,7 +13,8 @@ use verify::sim::{RandomSchedule, Sim, SimMemory};
 const WORKERS: usize = 3;
 
 fn read(memory: &SimMemory, layout: Layout, seat: usize) -> Result<u64> {
-    let (cut, mut last) = (Cut::take(memory.clone(), layout, seat)?, None);
+    let cut = Cut::take(memory.clone(), layout, seat)?;
+    let mut last = None;
     for worker in 0..WORKERS {
         for copy in
             cut.versions(worker)?.iter().filter(|copy| shared::key_of(&copy.name) == Some(b"key"))
@@ -38,7 +39,8 @@ fn work(
         killed.recovered.get_or_insert(memory.now());
     }
     for _ in 0..3 {
-        let (start, position) = (memory.now(), history.borrow().len());
+        let start = memory.now();
+        let position = history.borrow().len();
         let value = start + 1;
         history.borrow_mut().push(Operation {
             process,
@@ -68,7 +70,8 @@ fn work(
 fn the_last_write_wins_under_kills() {
     let layout = Layout::new(WORKERS, WORKERS, 4096, 128).unwrap();
     for seed in crate::seeds(1000) {
-        let (mut sim, history) = (Sim::new(layout.size() + 8), Rc::<RefCell<Vec<_>>>::default());
+        let mut sim = Sim::new(layout.size() + 8);
+        let history = Rc::<RefCell<Vec<_>>>::default();
         layout.init(&sim.memory()).unwrap();
         let spawn = |sim: &mut Sim, process| {
             let history = history.clone();
@@ -80,16 +83,16 @@ fn the_last_write_wins_under_kills() {
                 );
             })
         };
-        let (mut pids, mut schedule): (Vec<_>, _) = (
-            (0..WORKERS).map(|process| spawn(&mut sim, process)).collect(),
-            RandomSchedule::new(seed),
-        );
+        let mut pids: Vec<_> = (0..WORKERS).map(|process| spawn(&mut sim, process)).collect();
+        let mut schedule = RandomSchedule::new(seed);
         let mut kills_left = 3;
         while pids.iter().any(|&pid| sim.is_running(pid)) {
             let (turn, steps) = schedule.next_turn(WORKERS);
-            if sim.run(pids[turn], steps) && kills_left > 0 && schedule.once_in(15) {
+            let is_running = sim.run(pids[turn], steps);
+            if is_running && kills_left > 0 && schedule.once_in(15) {
                 sim.kill(pids[turn]);
-                (pids[turn], kills_left) = (spawn(&mut sim, turn), kills_left - 1);
+                pids[turn] = spawn(&mut sim, turn);
+                kills_left -= 1;
             }
         }
         verify::check::check(&history.take())

@@ -11,8 +11,8 @@ use snapshot::{Error, Result};
 use verify::history::{Call, Operation};
 use verify::sim::{Pid, RandomSchedule, Sim};
 
-use crate::probe::{Flaw, Gauges, Probe};
-use crate::script::{self, Model};
+use crate::counting::{CountingMemory, Defect, Gauges};
+use crate::script::{self, ExpectedKeys};
 
 const WORKERS: usize = 2;
 const SEATS: usize = 2;
@@ -55,7 +55,7 @@ pub enum Trouble {
 pub struct Trial {
     pub seed: u64,
     pub trouble: Trouble,
-    pub flaw: Option<Flaw>,
+    pub defect: Option<Defect>,
 }
 
 #[derive(Default)]
@@ -70,15 +70,22 @@ pub struct Counts {
 
 /// What the processes did and saw. A worker's `states[c]` is what its commit `c` wrote.
 #[derive(Default)]
-struct Log {
-    states: [Vec<Model>; WORKERS],
+struct TrialLog {
+    states: [Vec<ExpectedKeys>; WORKERS],
     commits: [Vec<Operation>; WORKERS],
     scans: Vec<Operation>,
     /// Worker, commit, and its state as a reader or a successor found it.
-    sightings: Vec<(usize, u64, Model)>,
+    sightings: Vec<(usize, u64, ExpectedKeys)>,
     begun: [usize; PROCESSES],
     failure: Option<String>,
     counts: Counts,
+}
+
+impl TrialLog {
+    fn forget_last_commit(&mut self, worker: usize) {
+        self.commits[worker].pop();
+        self.states[worker].pop();
+    }
 }
 
 /// Unique for each worker's commit, and 0 for its initial state.
@@ -86,66 +93,77 @@ fn value_of(worker: usize, commit: u64) -> u64 {
     if commit == 0 { 0 } else { commit * WORKERS as u64 + worker as u64 }
 }
 
-struct Life {
+struct TrialProcess {
     process: usize,
     layout: Layout,
-    probe: Probe,
+    counting: CountingMemory,
     rng: Rng,
-    log: Rc<RefCell<Log>>,
+    log: Rc<RefCell<TrialLog>>,
 }
 
-impl Life {
-    fn has_work(&self, operations: usize) -> bool {
+impl TrialProcess {
+    /// Returns how many this process has begun, in all its lives.
+    fn count_operation(&self) -> usize {
         let begun = &mut self.log.borrow_mut().begun[self.process];
         *begun += 1;
-        *begun <= operations
+        *begun
     }
 
-    fn recover(&self) -> Result<Writer<Probe>> {
-        let (worker, probe) = (self.process, &self.probe);
-        probe.gauges.recovering.set(true);
-        let writer = probe.within(RECOVERY, || Writer::join(probe.clone(), self.layout, worker))?;
-        probe.gauges.recovering.set(false);
-        let (head, mut log) = (writer.head() as usize, self.log.borrow_mut());
+    fn recover(&self) -> Result<Writer<CountingMemory>> {
+        let worker = self.process;
+        let counting = &self.counting;
+        counting.gauges.recovering.set(true);
+        let writer =
+            counting.within(RECOVERY, || Writer::join(counting.clone(), self.layout, worker))?;
+        counting.gauges.recovering.set(false);
+        let head = writer.head() as usize;
+        let mut log = self.log.borrow_mut();
         if worker == 0 {
-            log.counts.last_recovery = probe.memory.steps();
+            log.counts.last_recovery = counting.memory.steps();
         }
         // A killed commit has now taken effect, or never will.
         let killed = log.commits[worker].last().is_some_and(|last| last.end.is_none());
         match log.commits[worker].len().checked_sub(head) {
-            Some(0) if killed => log.commits[worker][head - 1].end = Some(probe.memory.now()),
+            Some(0) if killed => log.commits[worker][head - 1].end = Some(counting.memory.now()),
             Some(0) => {}
-            Some(1) if killed => drop((log.commits[worker].pop(), log.states[worker].pop())),
+            Some(1) if killed => log.forget_last_commit(worker),
             _ => return Err(Error::Damaged("a successor has lost a commit, or gained one")),
         }
         Ok(writer)
     }
 
     fn write(&mut self) -> Result<()> {
-        let (worker, probe, mut writer) = (self.process, self.probe.clone(), self.recover()?);
+        let worker = self.process;
+        let counting = self.counting.clone();
+        let mut writer = self.recover()?;
         let mut just_joined = true;
         loop {
             let mut model =
                 self.log.borrow().states[worker].last().expect("the initial one").clone();
-            if std::mem::take(&mut just_joined) || self.rng.u8(..4) == 0 {
+            let looks_at_itself = just_joined || self.rng.u8(..4) == 0;
+            just_joined = false;
+            if looks_at_itself {
                 let own = script::own_state(&writer)?;
                 self.log.borrow_mut().sightings.push((worker, writer.head(), own));
             }
-            if !self.has_work(COMMITS) {
+            let begun = self.count_operation();
+            if begun > COMMITS {
                 return Ok(());
             }
             let outcome = match model.get_mut(&b"a"[..]).filter(|_| self.rng.bool()) {
                 // The same size again, which is what the straight path of `commit_one` is for.
                 Some((kind, detail, value)) => {
                     self.rng.fill(value);
-                    let (kind, detail, value) = (*kind, detail.clone(), value.clone());
+                    let kind = *kind;
+                    let detail = detail.clone();
+                    let value = value.clone();
                     let commit = || writer.commit_one(b"a", Tag { kind, detail: &detail }, &value);
-                    self.record(model, || probe.within(CHANGE + 2 + PUBLISH + FORWARD, commit))
+                    self.record(model, || counting.within(CHANGE + 2 + PUBLISH + FORWARD, commit))
                 }
                 None => {
                     let changes = self.rng.u64(1..=3);
                     let stage = |_| {
-                        probe.within(CHANGE, || {
+                        counting.within(CHANGE, || {
                             script::change(&mut self.rng, &mut writer, &mut model)
                         })
                     };
@@ -156,7 +174,7 @@ impl Life {
                         }
                         staged => staged.and_then(|()| {
                             self.record(model, || {
-                                probe.within(2 * changes + PUBLISH + FORWARD, || writer.commit())
+                                counting.within(2 * changes + PUBLISH + FORWARD, || writer.commit())
                             })
                         }),
                     }
@@ -170,8 +188,9 @@ impl Life {
     }
 
     /// Logs a commit that should lead to `model`.
-    fn record(&self, model: Model, commit: impl FnOnce() -> Result<u64>) -> Result<()> {
-        let (worker, start) = (self.process, self.probe.memory.now());
+    fn record(&self, model: ExpectedKeys, commit: impl FnOnce() -> Result<u64>) -> Result<()> {
+        let worker = self.process;
+        let start = self.counting.memory.now();
         let mut log = self.log.borrow_mut();
         let value = value_of(worker, log.states[worker].len() as u64);
         let call = Call::Update { component: worker, value };
@@ -184,26 +203,31 @@ impl Life {
             recovered: None,
         });
         drop(log);
-        let (outcome, mut log) = (commit(), self.log.borrow_mut());
+        let outcome = commit();
+        let mut log = self.log.borrow_mut();
         match outcome {
             Ok(_) => {
-                log.commits[worker].last_mut().expect("pushed").end = Some(self.probe.memory.now())
+                log.commits[worker].last_mut().expect("pushed").end =
+                    Some(self.counting.memory.now())
             }
-            Err(Error::Memory(Fault::Full)) => {
-                drop((log.commits[worker].pop(), log.states[worker].pop()))
-            }
+            Err(Error::Memory(Fault::Full)) => log.forget_last_commit(worker),
             Err(_) => {}
         }
         outcome.map(drop)
     }
 
     fn read(&mut self) -> Result<()> {
-        let (process, probe) = (self.process, &self.probe);
-        while self.has_work(CUTS) {
-            probe.memory.pause()?;
-            let start = probe.memory.now();
-            let cut =
-                probe.within(CUT, || Cut::take(probe.clone(), self.layout, process - WORKERS))?;
+        let process = self.process;
+        let counting = &self.counting;
+        loop {
+            let begun = self.count_operation();
+            if begun > CUTS {
+                return Ok(());
+            }
+            counting.memory.pause()?;
+            let start = counting.memory.now();
+            let cut = counting
+                .within(CUT, || Cut::take(counting.clone(), self.layout, process - WORKERS))?;
             let view = cut
                 .commits()
                 .iter()
@@ -214,7 +238,7 @@ impl Life {
                 process,
                 call: Call::Scan { view },
                 start,
-                end: Some(probe.memory.now()),
+                end: Some(counting.memory.now()),
                 recovered: None,
             };
             self.log.borrow_mut().scans.push(scan);
@@ -222,13 +246,12 @@ impl Life {
             let state = script::state_in(&cut, worker, &mut self.rng)?;
             self.log.borrow_mut().sightings.push((worker, cut.commits()[worker], state));
         }
-        Ok(())
     }
 }
 
 impl Trial {
     pub fn new(seed: u64, trouble: Trouble) -> Self {
-        Self { seed, trouble, flaw: None }
+        Self { seed, trouble, defect: None }
     }
 
     pub fn run(self) -> Result<Counts, String> {
@@ -238,21 +261,28 @@ impl Trial {
         if let Trouble::NoPages { request, count } = self.trouble {
             sim.fail_page_requests(request, count);
         }
-        let log = Rc::new(RefCell::new(Log {
-            states: [(); WORKERS].map(|()| vec![Model::new()]),
-            ..Log::default()
+        let log = Rc::new(RefCell::new(TrialLog {
+            states: [(); WORKERS].map(|()| vec![ExpectedKeys::new()]),
+            ..TrialLog::default()
         }));
         let mut seeds = Rng::with_seed(self.seed);
         self.schedule(&mut sim, &log, |sim, process| {
-            let (log, rng, start) = (log.clone(), seeds.fork(), layout.arena(process).start + 64);
+            let log = log.clone();
+            let rng = seeds.fork();
+            let start = layout.arena(process).start + 64;
             let pins = (process < WORKERS).then_some(start..start + 16 * SEATS as u64);
             sim.spawn(move |memory| {
-                let probe =
-                    Probe { memory, flaw: self.flaw, pins, gauges: Rc::<Gauges>::default() };
-                let mut life = Life { process, layout, probe, rng, log };
-                let ended = if process < WORKERS { life.write() } else { life.read() };
-                let mut log = life.log.borrow_mut();
-                log.counts.page_requests += life.probe.gauges.page_requests.get();
+                let counting = CountingMemory {
+                    memory,
+                    defect: self.defect,
+                    pins,
+                    gauges: Rc::<Gauges>::default(),
+                };
+                let mut trial_process = TrialProcess { process, layout, counting, rng, log };
+                let ended =
+                    if process < WORKERS { trial_process.write() } else { trial_process.read() };
+                let mut log = trial_process.log.borrow_mut();
+                log.counts.page_requests += trial_process.counting.gauges.page_requests.get();
                 if let Some(error) = ended.err().filter(|error| *error != Fault::CutOff.into()) {
                     log.failure.get_or_insert(format!("process {process}: {error}"));
                 }
@@ -260,7 +290,9 @@ impl Trial {
         });
 
         let mut log = log.take();
-        log.failure.take().map_or(Ok(()), Err)?;
+        if let Some(failure) = &log.failure {
+            return Err(failure.clone());
+        }
         let last = Cut::take(sim.memory(), layout, 0).map_err(|error| error.to_string())?;
         for worker in 0..WORKERS {
             let state =
@@ -282,16 +314,17 @@ impl Trial {
     fn schedule(
         self,
         sim: &mut Sim,
-        log: &RefCell<Log>,
+        log: &RefCell<TrialLog>,
         mut spawn: impl FnMut(&mut Sim, usize) -> Pid,
     ) {
-        let (mut schedule, mut trouble) = (RandomSchedule::new(self.seed), self.trouble);
+        let mut schedule = RandomSchedule::new(self.seed);
+        let mut trouble = self.trouble;
         let mut pids: Vec<_> = (0..PROCESSES).map(|process| spawn(sim, process)).collect();
         while pids.iter().any(|&pid| sim.is_running(pid)) {
             let (turn, steps) = schedule.next_turn(PROCESSES);
             for _ in 0..steps {
-                let (pid, here) =
-                    (pids[turn], |process, step| process == turn && step == sim.steps(pids[turn]));
+                let pid = pids[turn];
+                let here = |process, step| process == turn && step == sim.steps(pids[turn]);
                 let others_run = || pids.iter().any(|&other| other != pid && sim.is_running(other));
                 let kill = match trouble {
                     _ if !sim.is_running(pid) => break,

@@ -24,9 +24,9 @@ enum Weakened {
 
 /// Words are atomics. Bytes lie in cells, a line each, where loom reports any race.
 #[derive(Clone)]
-struct Loom(Rc<(Vec<AtomicU64>, Vec<Line>)>, Weakened);
+struct Loom(Rc<(Vec<AtomicU64>, Vec<CacheLine>)>, Weakened);
 
-type Line = Cell<[u8; LINE as usize]>;
+type CacheLine = Cell<[u8; LINE as usize]>;
 
 impl Loom {
     fn new(layout: Layout, weakened: Weakened) -> Self {
@@ -149,7 +149,9 @@ fn reuse_under_a_reader(weakened: Weakened) {
                 cut.versions(0).unwrap().iter().map(|it| cut.read(it).unwrap()).collect();
             assert_eq!(values, [[cut.commits()[0] as u8]]);
         });
-        (0..3).for_each(|_| commit(&mut writer));
+        for _ in 0..3 {
+            commit(&mut writer);
+        }
         reader.join().unwrap();
     });
 }
@@ -172,8 +174,8 @@ fn two_workers_that_commit_and_then_cut_agree_on_the_order() {
         let layout = Layout::new(2, 2, 1280, LINE).unwrap();
         let memory = Loom::new(layout, Weakened::Nothing);
         let [first, second] = [0, 1].map(|worker| {
-            let (memory, mut writer) =
-                (memory.clone(), Writer::join(memory.clone(), layout, worker).unwrap());
+            let memory = memory.clone();
+            let mut writer = Writer::join(memory.clone(), layout, worker).unwrap();
             move || {
                 writer.commit().unwrap();
                 Cut::take(memory, layout, worker).unwrap().commits().to_vec()

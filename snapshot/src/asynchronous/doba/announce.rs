@@ -41,7 +41,8 @@ impl FromRegisters for Announce {
     };
 
     fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
-        let [c, x] = [shape.components, 1].map(|count| Flagged::registers(space, count, shape));
+        let c = Flagged::registers(space, shape.components, shape);
+        let x = Flagged::registers(space, 1, shape);
         Ok(Self { arrays: Arrays::new(space, shape), c, x })
     }
 }
@@ -52,7 +53,10 @@ impl<M: Memory> Algorithm<M> for Announce {
     }
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
-        self.arrays.to_repeat(me)?.map_or(Ok(()), |value| self.update(me, me.process, &value))
+        match self.arrays.to_repeat(me)? {
+            Some(value) => self.update(me, me.process, &value),
+            None => Ok(()),
+        }
     }
 
     fn update(&mut self, me: &Port<M>, i: usize, value: &[u8]) -> Result<()> {

@@ -25,7 +25,9 @@ impl FromRegisters for Basic {
     };
 
     fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
-        let [c, x, s] = [shape.components, 1, 1].map(|count| Words::new(space, count));
+        let c = Words::new(space, shape.components);
+        let x = Words::new(space, 1);
+        let s = Words::new(space, 1);
         Ok(Self { arrays: Arrays::new(space, shape), c, x, s })
     }
 }
@@ -36,7 +38,10 @@ impl<M: Memory> Algorithm<M> for Basic {
     }
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
-        self.arrays.to_repeat(me)?.map_or(Ok(()), |value| self.update(me, me.process, &value))
+        match self.arrays.to_repeat(me)? {
+            Some(value) => self.update(me, me.process, &value),
+            None => Ok(()),
+        }
     }
 
     fn update(&mut self, me: &Port<M>, i: usize, value: &[u8]) -> Result<()> {

@@ -1,7 +1,7 @@
 //! The update of figures 4 and 5, where several processes may forward one component at once.
 //!
 //! They do with LL/SC what figure 3 does with writes, and each step is void once `X` has changed.
-//! Whoever makes a second attempt fail began after the first, and so has done the same work.
+//! Whoever makes a second SC fail began after the first, and so has done the same work.
 
 use shm_registers::registers::{Link, Linked};
 
@@ -28,8 +28,8 @@ impl Forwarding {
         x: Linked,
         scan_in: fn(u64) -> Option<u64>,
     ) -> Self {
-        let (arrays, last_component) =
-            (Arrays::new(space, shape), Words::new(space, shape.processes));
+        let arrays = Arrays::new(space, shape);
+        let last_component = Words::new(space, shape.processes);
         let c = Flagged::registers(space, shape.components, shape);
         Self { arrays, c, x, last_component, scan_in }
     }
@@ -62,7 +62,8 @@ impl Forwarding {
     }
 
     fn forward_b(&self, me: &Port<impl Memory>, x: Link, i: usize) -> Result<()> {
-        let (link, mut value) = (self.arrays.b.version(me, i)?, Vec::new());
+        let link = self.arrays.b.version(me, i)?;
+        let mut value = Vec::new();
         self.arrays.a.read(me, i, &mut value)?;
         if self.x.validate(me, 0, x)? {
             self.arrays.b.store_conditional(me, i, link, &value)?;

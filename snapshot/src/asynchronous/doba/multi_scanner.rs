@@ -23,7 +23,7 @@ use super::Flagged;
 use super::forward::{Forwarding, UPDATE_STEPS};
 
 pub(crate) struct MultiScanner {
-    shared: Forwarding,
+    forwarding: Forwarding,
     /// Each process's copy of `A`.
     a_p: Wide,
     /// A view, tagged with the toggle that the next logical scan will have.
@@ -45,14 +45,16 @@ const COMPILE: u64 = 2;
 
 impl MultiScanner {
     fn seq_bits(&self) -> u32 {
-        bits_for(self.shared.arrays.m)
+        bits_for(self.forwarding.arrays.m)
     }
 
     /// `LL(X)`, if `X` is in this phase.
     fn enter(&self, me: &Port<impl Memory>, phase: u64) -> Result<Option<(X, Link)>> {
-        let link = self.shared.x.load_linked(me, 0)?;
-        let (bits, rest) = (link.value, link.value >> 3);
-        let (seq, process) = (rest % (1 << self.seq_bits()), (rest >> self.seq_bits()) as usize);
+        let link = self.forwarding.x.load_linked(me, 0)?;
+        let bits = link.value;
+        let rest = link.value >> 3;
+        let seq = rest % (1 << self.seq_bits());
+        let process = (rest >> self.seq_bits()) as usize;
         let x = X { toggle: bits & 1, phase: bits >> 1 & 3, seq, process };
         Ok((x.phase == phase).then_some((x, link)))
     }
@@ -60,13 +62,13 @@ impl MultiScanner {
     /// `SC(X, x)`
     fn leave(&self, me: &Port<impl Memory>, link: Link, x: X) -> Result<()> {
         let rest = (x.process as u64) << self.seq_bits() | x.seq;
-        self.shared.x.store_conditional(me, 0, link, rest << 3 | x.phase << 1 | x.toggle)?;
+        self.forwarding.x.store_conditional(me, 0, link, rest << 3 | x.phase << 1 | x.toggle)?;
         Ok(())
     }
 
     /// `PushLS`. It uses `view` as scratch space.
     fn push(&self, me: &Port<impl Memory>, view: &mut [Vec<u8>]) -> Result<()> {
-        let Forwarding { arrays, c, .. } = &self.shared;
+        let Forwarding { arrays, c, .. } = &self.forwarding;
 
         if let Some((x, link)) = self.enter(me, CHOOSE)? {
             let s = arrays.choose_number(|i| Ok(Flagged::read(me, c, i)?.1))?;
@@ -93,7 +95,7 @@ impl MultiScanner {
     fn publish(&self, me: &Port<impl Memory>, x: X, link: Link, view: &[Vec<u8>]) -> Result<()> {
         let mut ss = Vec::new();
         let version = self.ss.read(me, 0, &mut ss)?;
-        if record::first(&ss)?.0 == x.toggle && self.shared.x.validate(me, 0, link)? {
+        if record::first(&ss)?.0 == x.toggle && self.forwarding.x.validate(me, 0, link)? {
             let published = record::one(x.toggle ^ 1, &record::all(view));
             self.ss.store_conditional(me, 0, version, &published)?;
         }
@@ -111,7 +113,7 @@ impl FromRegisters for MultiScanner {
         // In that phase the process's bits are 0.
         let scan_in = |x: u64| (x >> 1 & 3 == READ_A).then_some(x >> 3);
         Ok(Self {
-            shared: Forwarding::new(space, shape, x, scan_in),
+            forwarding: Forwarding::new(space, shape, x, scan_in),
             a_p: Wide::compact(space, n, record::room(m, value_bytes), n),
             ss: Wide::compact(space, 1, record::room(1, record::room(m, value_bytes)), n),
         })
@@ -120,15 +122,15 @@ impl FromRegisters for MultiScanner {
 
 impl<M: Memory> Algorithm<M> for MultiScanner {
     fn bounds(&self) -> Steps {
-        Steps { update: UPDATE_STEPS, scan: 8 * self.shared.arrays.m as u64 + 23 }
+        Steps { update: UPDATE_STEPS, scan: 8 * self.forwarding.arrays.m as u64 + 23 }
     }
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
-        self.shared.recover(me)
+        self.forwarding.recover(me)
     }
 
     fn update(&mut self, me: &Port<M>, i: usize, value: &[u8]) -> Result<()> {
-        self.shared.update(me, i, value)
+        self.forwarding.update(me, i, value)
     }
 
     fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {

@@ -13,7 +13,7 @@ use super::forward::{Forwarding, UPDATE_STEPS};
 use super::{Flagged, announce};
 
 pub(crate) struct MultiWriter {
-    shared: Forwarding,
+    forwarding: Forwarding,
     scanner: usize,
 }
 
@@ -27,31 +27,31 @@ impl FromRegisters for MultiWriter {
 
     fn lay_out(space: &mut Space, shape: Shape, _: &Params) -> Result<Self> {
         let x = Flagged::registers(space, 1, shape);
-        let shared = Forwarding::new(space, shape, x, |x| {
+        let forwarding = Forwarding::new(space, shape, x, |x| {
             let Flagged(in_progress, s) = Flagged::from_bits(x);
             in_progress.then_some(s)
         });
-        Ok(Self { shared, scanner: shape.processes - 1 })
+        Ok(Self { forwarding, scanner: shape.processes - 1 })
     }
 }
 
 impl<M: Memory> Algorithm<M> for MultiWriter {
     fn bounds(&self) -> Steps {
-        Steps { update: UPDATE_STEPS, scan: 4 * self.shared.arrays.m as u64 + 2 }
+        Steps { update: UPDATE_STEPS, scan: 4 * self.forwarding.arrays.m as u64 + 2 }
     }
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
         if me.process == self.scanner {
-            Flagged(false, 0).write(me, &self.shared.x, 0)?;
+            Flagged(false, 0).write(me, &self.forwarding.x, 0)?;
         }
-        self.shared.recover(me)
+        self.forwarding.recover(me)
     }
 
     fn update(&mut self, me: &Port<M>, i: usize, value: &[u8]) -> Result<()> {
-        self.shared.update(me, i, value)
+        self.forwarding.update(me, i, value)
     }
 
     fn scan(&mut self, me: &Port<M>, view: &mut [Vec<u8>]) -> Result<()> {
-        announce::scan(me, &self.shared.arrays, (&self.shared.c, &self.shared.x), view)
+        announce::scan(me, &self.forwarding.arrays, (&self.forwarding.c, &self.forwarding.x), view)
     }
 }

@@ -103,7 +103,10 @@ impl<M: Memory + Host> Algorithm<M> for ObstructionFree {
 
     fn recover(&mut self, me: &Port<M>) -> Result<()> {
         self.scans = me.memory.load(self.arrays.a.private_word(me.process)?, SeqCst)?;
-        self.arrays.to_repeat(me)?.map_or(Ok(()), |value| self.update(me, me.process, &value))
+        match self.arrays.to_repeat(me)? {
+            Some(value) => self.update(me, me.process, &value),
+            None => Ok(()),
+        }
     }
 
     fn update(&mut self, me: &Port<M>, i: usize, value: &[u8]) -> Result<()> {

@@ -11,8 +11,8 @@ use crate::stamped::table::{Contents, OPEN};
 use crate::{Error, Result};
 
 /// While readers hold memory that we would give back, we look whether they still do this often.
-const LOOK_EVERY: u64 = 256;
-const CROWDED_PER_LOOK: usize = 16;
+const CLEANUP_EVERY: u64 = 256;
+const CROWDED_PER_CLEANUP: usize = 16;
 
 impl<M: Memory + Host> Writer<M> {
     /// Makes one of a key's buffers the staged one, labelled for such a value.
@@ -29,7 +29,8 @@ impl<M: Memory + Host> Writer<M> {
         }
         let position = key.pair_up(position);
         let buffer = &mut key.buffers[position];
-        (buffer.from, buffer.until) = (self.head + 1, STAGED);
+        buffer.from = self.head + 1;
+        buffer.until = STAGED;
         buffer.slot.set_from(&self.memory, buffer.from)?;
         Ok(position)
     }
@@ -46,14 +47,14 @@ impl<M: Memory + Host> Writer<M> {
         keyed::check_lengths(&key.name, tag)?;
         let bytes = len.saturating_add((key.name.len() + tag.detail.len()) as u64);
         if key.current().is_some_and(|current| !current.suits(bytes)) {
-            self.next_look = AT_ONCE;
+            self.next_cleanup = AT_ONCE;
         }
         let position = match spare {
             Some(position) if key.buffers[position].suits(bytes) => position,
             _ => {
                 if let Some(unsuitable) = spare {
                     self.arena.discard(key.buffers.swap_remove(unsuitable), &self.pins);
-                    self.next_look = AT_ONCE;
+                    self.next_cleanup = AT_ONCE;
                 }
                 let buffer = self.allocate(bytes)?;
                 self.keys.all[number].buffers.push(buffer);
@@ -62,8 +63,10 @@ impl<M: Memory + Host> Writer<M> {
         };
         let key = &mut self.keys.all[number];
         let buffer = &mut key.buffers[position];
-        let (name_len, detail_len) = (key.name.len() as u16, tag.detail.len() as u16);
-        let (at, name_hash) = (buffer.contents.at, key.name_hash);
+        let name_len = key.name.len() as u16;
+        let detail_len = tag.detail.len() as u16;
+        let at = buffer.contents.at;
+        let name_hash = key.name_hash;
         buffer.contents = Contents { at, len, name_hash, name_len, detail_len, kind: tag.kind };
         self.memory.write(at + len, &key.name)?;
         self.memory.write(at + len + u64::from(name_len), tag.detail)?;
@@ -75,7 +78,7 @@ impl<M: Memory + Host> Writer<M> {
     fn allocate(&mut self, bytes: u64) -> Result<Buffer> {
         if self.arena.waits_for_readers() {
             self.forward()?;
-            self.next_look = AT_ONCE;
+            self.next_cleanup = AT_ONCE;
         }
         match self.arena.allocate(&self.memory, bytes) {
             Err(Error::Memory(Fault::Full) | Error::ArenaFull { .. }) => {}
@@ -83,12 +86,12 @@ impl<M: Memory + Host> Writer<M> {
         }
         self.forward()?;
         for key in &mut self.keys.all {
-            key.shed(&mut self.arena, &self.pins, |buffer| buffer.until < OPEN);
+            key.discard_buffers(&mut self.arena, &self.pins, |buffer| buffer.until < OPEN);
         }
         self.arena.heap.trim(&self.memory)?;
         let result = self.arena.allocate(&self.memory, bytes);
         if result.is_err() {
-            // The attempt may have got some of its pages, which other workers could use.
+            // The allocation may have got some of its pages, which other workers could use.
             self.arena.heap.trim(&self.memory)?;
         }
         result
@@ -105,23 +108,25 @@ impl<M: Memory + Host> Writer<M> {
 
     /// Forwards, and then gives up what neither readers nor later commits will use.
     #[inline(never)]
-    pub(super) fn look_after_readers(&mut self) -> Result<()> {
+    pub(super) fn forward_and_clean_up(&mut self) -> Result<()> {
         self.forward()?;
-        if self.next_look == AT_ONCE {
+        if self.next_cleanup == AT_ONCE {
             for &number in &self.touched {
-                self.keys.all[number].shed_useless(&mut self.arena, &self.pins);
+                self.keys.all[number].discard_useless(&mut self.arena, &self.pins);
                 self.keys.remove_if_empty(number);
             }
         }
-        for _ in 0..self.crowded.len().min(CROWDED_PER_LOOK) {
+        for _ in 0..self.crowded.len().min(CROWDED_PER_CLEANUP) {
             let number = self.crowded.pop_front().expect("counted");
             let key = &mut self.keys.all[number];
-            key.shed_useless(&mut self.arena, &self.pins);
+            key.discard_useless(&mut self.arena, &self.pins);
             key.queued = key.is_crowded();
-            self.crowded.extend(key.queued.then_some(number));
+            if key.queued {
+                self.crowded.push_back(number);
+            }
         }
         let readers_hold_memory = self.arena.waits_for_readers() || !self.crowded.is_empty();
-        self.next_look = if readers_hold_memory { self.head + LOOK_EVERY } else { u64::MAX };
+        self.next_cleanup = if readers_hold_memory { self.head + CLEANUP_EVERY } else { u64::MAX };
         self.arena.heap.trim_if_wasteful(&self.memory)
     }
 }

@@ -13,14 +13,19 @@ impl<M: Memory + Host> Writer<M> {
     /// commit without a detour.
     #[inline(always)]
     pub fn commit_one(&mut self, name: &[u8], tag: Tag, bytes: &[u8]) -> Result<u64> {
-        let (commit, len) = (self.head + 1, bytes.len() as u64);
+        let commit = self.head + 1;
+        let len = bytes.len() as u64;
         let key = self.keys.guess(name).filter(|_| self.touched.is_empty() && len < UNCACHED);
         let Some((current, next)) = key.and_then(|key| key.ready_pair(self.newest_pin, tag, len))
         else {
             return self.stage_and_commit(name, tag, bytes);
         };
-        (next.from, next.until, current.until) = (commit, OPEN, commit);
-        let (at, opened, closed) = (next.contents.at, next.slot, current.slot);
+        next.from = commit;
+        next.until = OPEN;
+        current.until = commit;
+        let at = next.contents.at;
+        let opened = next.slot;
+        let closed = current.slot;
         self.keys.advance();
         opened.set_from(&self.memory, commit)?;
         self.memory.release_fence()?; // [interval] [pin]
@@ -46,7 +51,8 @@ impl<M: Memory + Host> Writer<M> {
         let Some((_, next)) = self.keys.all[number].ready_pair(self.newest_pin, tag, len) else {
             return self.reserve_any(number, tag, len);
         };
-        (next.from, next.until) = (self.head + 1, STAGED);
+        next.from = self.head + 1;
+        next.until = STAGED;
         next.slot.set_from(&self.memory, next.from)?;
         Ok(next.contents.at)
     }
@@ -56,7 +62,9 @@ impl<M: Memory + Host> Writer<M> {
         let key = &mut self.keys.all[number];
         if key.patched {
             key.patched = false;
-            key.buffers.iter_mut().for_each(|buffer| buffer.stale = None);
+            for buffer in &mut key.buffers {
+                buffer.stale = None;
+            }
         }
         let position = self.stage(number, tag, len)?;
         Ok(self.keys.all[number].buffers[position].contents.at)
@@ -67,9 +75,9 @@ impl<M: Memory + Host> Writer<M> {
     fn publish(&mut self, commit: u64) -> Result<u64> {
         let stamp = self.head_words.publish(&self.memory, commit)?;
         self.head = commit;
-        if stamp != self.stamp || commit >= self.next_look {
+        if stamp != self.stamp || commit >= self.next_cleanup {
             self.stamp = stamp;
-            self.look_after_readers()?;
+            self.forward_and_clean_up()?;
         }
         Ok(commit)
     }
@@ -88,8 +96,9 @@ impl<M: Memory + Host> Keyed for Writer<M> {
 
     fn delete(&mut self, name: &[u8]) {
         let number = self.touch(name);
-        self.keys.all[number].shed(&mut self.arena, &self.pins, |buffer| buffer.until == STAGED);
-        self.next_look = AT_ONCE;
+        self.keys.all[number]
+            .discard_buffers(&mut self.arena, &self.pins, |buffer| buffer.until == STAGED);
+        self.next_cleanup = AT_ONCE;
     }
 
     #[inline(always)]

@@ -18,13 +18,15 @@ impl<M: Memory + Host> Writer<M> {
     /// follows the number of keys, not the size of their values.
     pub fn join(memory: M, layout: Layout, worker: usize) -> Result<Self> {
         layout.check_worker(worker)?;
-        let (head_words, table) = (layout.head(worker), layout.table(worker));
+        let head_words = layout.head(worker);
+        let table = layout.table(worker);
         let head = head_words.load(&memory)?;
         let stamp = head_words.settle(&memory, head)?;
         let mut pins = Vec::with_capacity(layout.seats());
         order::forward(&memory, &layout, worker, (head, stamp), &mut pins)?;
 
-        let (mut needed, mut free_slots) = (Vec::new(), Vec::new());
+        let mut needed = Vec::new();
+        let mut free_slots = Vec::new();
         memory.release_fence()?; // [interval]
         table.rows(
             &memory,
@@ -46,8 +48,8 @@ impl<M: Memory + Host> Writer<M> {
         )?;
 
         let blocks = needed.iter().map(Buffer::block).collect();
-        let (mut arena, mut keys) =
-            (Arena::new(&memory, table, blocks, free_slots)?, Keys::default());
+        let mut arena = Arena::new(&memory, table, blocks, free_slots)?;
+        let mut keys = Keys::default();
         for buffer in needed {
             if buffer.until != OPEN {
                 arena.discard(buffer, &pins);
@@ -71,7 +73,7 @@ impl<M: Memory + Host> Writer<M> {
             keys,
             touched: Vec::new(),
             crowded: VecDeque::new(),
-            next_look: AT_ONCE,
+            next_cleanup: AT_ONCE,
             arena,
         })
     }

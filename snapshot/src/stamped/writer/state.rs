@@ -9,7 +9,7 @@ use crate::stamped::arena::Arena;
 use crate::stamped::key::{Keys, STAGED};
 use crate::stamped::layout::{Head, Layout};
 
-/// `next_look` when the commit in progress may leave buffers that are of no use.
+/// `next_cleanup` when the commit in progress may leave buffers that are of no use.
 pub(super) const AT_ONCE: u64 = 0;
 /// Two buffers of this size outgrow a typical last-level cache.
 pub(super) const UNCACHED: u64 = 16 << 20;
@@ -30,7 +30,7 @@ pub struct Writer<M> {
     /// Keys that have extra buffers because of readers, and may not be written again.
     pub(super) crowded: VecDeque<usize>,
     /// The commit after which to look at the readers even if there was no cut.
-    pub(super) next_look: u64,
+    pub(super) next_cleanup: u64,
     pub(super) arena: Arena,
 }
 
@@ -74,7 +74,7 @@ impl<M: Memory + Host> Writer<M> {
         for number in self.touched.drain(..) {
             let key = &mut self.keys.all[number];
             key.touched = false;
-            key.shed(&mut self.arena, &self.pins, |buffer| buffer.until == STAGED);
+            key.discard_buffers(&mut self.arena, &self.pins, |buffer| buffer.until == STAGED);
             self.keys.remove_if_empty(number);
         }
         // Pages that cannot be given back now are given back by a later trim.

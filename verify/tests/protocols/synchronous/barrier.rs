@@ -33,7 +33,8 @@ fn work(memory: &SimMemory, log: &RefCell<Vec<u64>>) -> Result<(), Fault> {
 /// Runs processes of which some are always fast, some always slow and one dies. Returns whether
 /// the rounds were kept apart, and the time taken.
 fn run(seed: u64, longest_delay: u64) -> (bool, u64) {
-    let (mut rng, mut sim) = (Rng::with_seed(seed), Sim::new(2 * LINE));
+    let mut rng = Rng::with_seed(seed);
+    let mut sim = Sim::new(2 * LINE);
     let log = Rc::new(RefCell::new(Vec::new()));
     let spawn = |_| {
         let log = log.clone();
@@ -42,7 +43,8 @@ fn run(seed: u64, longest_delay: u64) -> (bool, u64) {
         (pid, rng.choice(delays).unwrap(), 0)
     };
     let mut processes: Vec<_> = (0..PROCESSES).map(spawn).collect();
-    let (victim, death) = (processes[0].0, rng.u64(..500));
+    let victim = processes[0].0;
+    let death = rng.u64(..500);
     let mut time = 0;
     while processes.iter().any(|&(pid, ..)| sim.is_running(pid)) {
         if time == death {

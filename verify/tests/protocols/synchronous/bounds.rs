@@ -41,7 +41,8 @@ fn formulas(name: &str, n: usize, m: usize, c: usize) -> (usize, usize, usize) {
 
 fn measure(protocol: &Protocol, n: usize, m: usize, c: usize) {
     let worst = passes(WorstCase::measure(protocol, n, m));
-    let (name, case) = (protocol.facts().name, format!("{protocol}, n = {n}, m = {m}"));
+    let name = protocol.facts().name;
+    let case = format!("{protocol}, n = {n}, m = {m}");
     let (update, scan, registers) = formulas(name, n, m, c);
     // An update is shorter if its tag is right already, if it need not wait at the centre, or if its
     // round is the first or last of the time stamps' cycle.

@@ -57,36 +57,41 @@ impl Witness {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum ClockKind {
     LockStep,
     SemiSync,
 }
 
-fn spawn(sim: &mut Sim, kind: Kind, witness: &Rc<Witness>, process: usize, seed: u64) -> Pid {
+fn spawn(sim: &mut Sim, kind: ClockKind, witness: &Rc<Witness>, process: usize, seed: u64) -> Pid {
     let witness = witness.clone();
     sim.spawn(move |memory| {
         memory.take_lease(process as u64);
         let own = memory.clone();
         let result = match kind {
-            Kind::LockStep => LockStep::join(own, SITE, process)
+            ClockKind::LockStep => LockStep::join(own, SITE, process)
                 .and_then(|clock| witness.operations(&memory, clock, seed)),
-            Kind::SemiSync => witness.operations(
+            ClockKind::SemiSync => witness.operations(
                 &memory,
                 SemiSync::join(own, SITE, process, Duration::ZERO),
                 seed,
             ),
         };
         // A killed process cannot pause.
-        if let (Err(fault), Ok(())) = (result, memory.pause()) {
+        let is_alive = memory.pause().is_ok();
+        if let Err(fault) = result
+            && is_alive
+        {
             witness.complaint.replace(Some(format!("live process {process}: {fault}")));
         }
     })
 }
 
 /// Runs until all have finished or died. Returns how many were killed for overrunning.
-fn run(kind: Kind, seed: u64) -> u32 {
-    let (mut sim, mut schedule) = (new_sim(), RandomSchedule::new(seed));
-    let (witness, referee) = (Rc::<Witness>::default(), Referee::new(sim.memory(), SITE));
+fn run(kind: ClockKind, seed: u64) -> u32 {
+    let mut sim = new_sim();
+    let mut schedule = RandomSchedule::new(seed);
+    let witness = Rc::<Witness>::default();
+    let referee = Referee::new(sim.memory(), SITE);
     let mut pids: Vec<_> =
         (0..PROCESSES).map(|p| spawn(&mut sim, kind, &witness, p, seed + p as u64)).collect();
     let mut overruns = 0;
@@ -94,11 +99,11 @@ fn run(kind: Kind, seed: u64) -> u32 {
         assert!(turn < 100_000, "seed {seed}: the clock is stuck");
         let (process, accesses) = schedule.next_turn(PROCESSES);
         sim.run(pids[process], accesses);
-        let overran = kind == Kind::SemiSync && referee.has_overrun(process).unwrap();
+        let overran = kind == ClockKind::SemiSync && referee.has_overrun(process).unwrap();
         if overran || schedule.once_in(40) {
             overruns += u32::from(overran);
             sim.kill(pids[process]);
-            if kind == Kind::SemiSync {
+            if kind == ClockKind::SemiSync {
                 referee.dismiss(process).unwrap();
             }
             // Some are replaced before anyone notices, and some never.
@@ -116,12 +121,14 @@ fn run(kind: Kind, seed: u64) -> u32 {
 
 #[test]
 fn lock_step_keeps_steps_apart_and_drops_the_dead() {
-    (0..5_000).for_each(|seed| _ = run(Kind::LockStep, seed));
+    for seed in 0..5_000 {
+        run(ClockKind::LockStep, seed);
+    }
 }
 
 #[test]
 fn semi_sync_keeps_steps_apart_by_having_overruns_killed() {
-    let overruns: u32 = (0..2_000).map(|seed| run(Kind::SemiSync, seed)).sum();
+    let overruns: u32 = (0..2_000).map(|seed| run(ClockKind::SemiSync, seed)).sum();
     assert!(overruns > 100, "{overruns}");
 }
 

@@ -43,7 +43,8 @@ fn parameters_clocks_and_shapes_are_checked() {
     is_refused(footprint("bf-hybrid:6", SHAPE), "from 1 to 5");
     is_refused(footprint("bf-hybrid-process:9", SHAPE), "from 1 to 8");
     is_refused(parse("afek").unwrap().on_clock(Clock::LockStep), "not synchronous");
-    let (processes, components) = (Shape::MOST_PROCESSES, Shape::MOST_PROCESSES);
+    let processes = Shape::MOST_PROCESSES;
+    let components = Shape::MOST_PROCESSES;
     for (protocol, value_bytes) in super::all().zip([usize::MAX, 1 << 32].into_iter().cycle()) {
         is_refused(protocol.footprint(Shape { processes, components, value_bytes }), "cannot fit");
     }
@@ -56,7 +57,8 @@ fn damage_never_panics() {
     for protocol in super::all() {
         let mut image = vec![0; protocol.footprint(SHAPE).unwrap() as usize];
         let (_directory, segment) = segment(image.len() as u64);
-        let (memory, _lease) = (segment.memory(), segment.leases().try_take(0).unwrap());
+        let memory = segment.memory();
+        let _lease = segment.leases().try_take(0).unwrap();
         let exercise = || -> Result<()> {
             let mut object = protocol.join_mapped(memory.clone(), SHAPE, 0)?;
             object.update(0, b"value")?;
@@ -90,10 +92,15 @@ fn eight_threads_take_bounded_stamps_in_order() {
             let mut history = stamps.history().unwrap();
             history.retain(|stamp| [older, newer].contains(stamp));
             assert_eq!(history, [older, newer]);
-            stamps.release(&[std::mem::replace(&mut older, newer)]).unwrap();
+            stamps.release(&[older]).unwrap();
+            older = newer;
         }
     };
-    thread::scope(|scope| (0..THREADS).for_each(|process| _ = scope.spawn(move || work(process))));
+    thread::scope(|scope| {
+        for process in 0..THREADS {
+            scope.spawn(move || work(process));
+        }
+    });
 }
 
 #[test]

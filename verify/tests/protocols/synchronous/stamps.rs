@@ -69,14 +69,14 @@ impl User {
     fn acquire(&mut self) -> Result<u64> {
         let called = self.probe.clock_step();
         let stamp = self.stamps.acquire()?;
-        let (step, ledger) = (self.probe.clock_step(), &mut *self.ledger.borrow_mut());
+        let step = self.probe.clock_step();
+        let ledger = &mut *self.ledger.borrow_mut();
         if step == called {
             // The closing scan runs outside the clock.
             return Ok(11);
         }
-        if let Some((_, other)) =
-            ledger.last_acquired.replace((step, stamp)).filter(|last| last.0 == step)
-        {
+        let previous = ledger.last_acquired.replace((step, stamp));
+        if let Some((_, other)) = previous.filter(|last| last.0 == step) {
             require(other == stamp, "acquirers in one step disagree")?;
             ledger.shared_stamps += 1;
         }
@@ -134,7 +134,8 @@ fn scenario(subject: Audited, n: usize, operations: usize) -> Scenario {
 
 #[test]
 fn stamps_keep_their_promises_for_2_to_64_processes() {
-    let (subject, mut reached) = (Audited::default(), BTreeSet::new());
+    let subject = Audited::default();
+    let mut reached = BTreeSet::new();
     for n in 2..=64 {
         // Many share a round, and each cycle of the clean-up takes n rounds.
         let run = passes(scenario(subject.clone(), n, 40 + n).seeded(n as u64, n as u32));

@@ -26,27 +26,27 @@ const DELTAS: RangeInclusive<Duration> = Duration::from_micros(100)..=Duration::
 /// Roughly what a step of the lock-step clock takes while its processes stall.
 const STALLED_LOCK_STEP: Duration = Duration::from_micros(500);
 /// Every access is a round trip, and libfabric takes a good part of a second to start.
-const CALM_OVER_FABRIC: Duration = Duration::from_millis(250);
+const FAULT_GAP_OVER_FABRIC: Duration = Duration::from_millis(250);
 
-pub(super) struct Target {
+pub(super) struct Setup {
     /// `None` for `naive-collect`.
     protocol: Option<Protocol>,
     pub(super) shape: Shape,
     pub(super) logs: Logs,
     object_at: u64,
     pub(super) size: u64,
-    /// The longest time between two strikes.
-    pub(super) longest_calm: Duration,
+    /// The longest time between two kills or stops.
+    pub(super) longest_fault_gap: Duration,
 }
 
 impl Settings {
     /// Refuses what [`run`](super::run) would, short of running out of memory.
     pub fn check(&self) -> Result<()> {
-        Target::new(self).map(drop)
+        Setup::new(self).map(drop)
     }
 }
 
-impl Target {
+impl Setup {
     pub(super) fn new(settings: &Settings) -> Result<Self> {
         let shape = settings.shape();
         if shape.processes > MOST_PROCESSES
@@ -73,18 +73,19 @@ impl Target {
             let unclocked = || Error::Refused(format!("{} runs on no clock", naive::NAME));
             protocol = Some(protocol.ok_or_else(unclocked)?.on_clock(Clock::SemiSync { delta })?);
         }
-        let mut longest_calm = Duration::from_millis(8);
+        let mut longest_fault_gap = Duration::from_millis(8);
         if let Some(clocked) = protocol.as_ref().filter(|it| it.facts().model == Model::Synchronous)
         {
             // Steps of a clock are slow, and a process should still live for a few operations.
             let Steps { update, scan } = clocked.bounds(shape)?;
             let steps = (8 * (update + scan) as u32).div_ceil(shape.processes as u32);
-            longest_calm = longest_calm.max(steps * settings.delta.unwrap_or(STALLED_LOCK_STEP));
+            longest_fault_gap =
+                longest_fault_gap.max(steps * settings.delta.unwrap_or(STALLED_LOCK_STEP));
         }
         if settings.fabric {
             protocol.as_ref().map(Protocol::check_remote).transpose()?;
             shm_registers::fabric::load()?;
-            longest_calm = CALM_OVER_FABRIC;
+            longest_fault_gap = FAULT_GAP_OVER_FABRIC;
         }
         let footprint = match &protocol {
             Some(protocol) => protocol.footprint(shape)?,
@@ -93,7 +94,14 @@ impl Target {
         let mut space = Space::default();
         let logs = Logs::new(&mut space, shape);
         let object_at = space.reserve(0, 0);
-        Ok(Self { protocol, shape, logs, object_at, size: object_at + footprint, longest_calm })
+        Ok(Self {
+            protocol,
+            shape,
+            logs,
+            object_at,
+            size: object_at + footprint,
+            longest_fault_gap,
+        })
     }
 
     pub(super) fn object_in(&self, whole: &Mapped) -> Result<Mapped> {

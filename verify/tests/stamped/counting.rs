@@ -15,7 +15,7 @@ const CLOCK: u64 = 8;
 const WAITING: u64 = 1 << 63;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flaw {
+pub enum Defect {
     NoHelpForPendingSeat,
     NoHelpForUnsetStamp,
     ClockReadBeforeHead,
@@ -34,17 +34,17 @@ pub struct Gauges {
 }
 
 #[derive(Clone)]
-pub struct Probe {
+pub struct CountingMemory {
     pub memory: SimMemory,
-    pub flaw: Option<Flaw>,
+    pub defect: Option<Defect>,
     /// A writer's pins; `None` for a reader.
     pub pins: Option<Range<u64>>,
     pub gauges: Rc<Gauges>,
 }
 
-impl Probe {
+impl CountingMemory {
     pub fn plain(memory: SimMemory) -> Self {
-        Self { memory, flaw: None, pins: None, gauges: Rc::default() }
+        Self { memory, defect: None, pins: None, gauges: Rc::default() }
     }
 
     /// Runs an operation, and fails the test if it takes more than `bound` accesses.
@@ -68,7 +68,7 @@ impl Probe {
     }
 }
 
-impl Memory for Probe {
+impl Memory for CountingMemory {
     fn size(&self) -> u64 {
         self.memory.size()
     }
@@ -78,9 +78,9 @@ impl Memory for Probe {
             return Ok(early);
         }
         let word = self.access().load(at, order)?;
-        Ok(match (self.flaw, &self.pins) {
-            (Some(Flaw::NoHelpForPendingSeat), Some(_)) if word >= WAITING => 0,
-            (Some(Flaw::NoHelpForUnsetStamp), None) if word >= WAITING => word + 2,
+        Ok(match (self.defect, &self.pins) {
+            (Some(Defect::NoHelpForPendingSeat), Some(_)) if word >= WAITING => 0,
+            (Some(Defect::NoHelpForUnsetStamp), None) if word >= WAITING => word + 2,
             _ => word,
         })
     }
@@ -94,14 +94,12 @@ impl Memory for Probe {
     }
 
     fn store(&self, at: u64, value: u64, order: Ordering) -> Result<(), Fault> {
-        let (recovering, is_pin) = (
-            self.gauges.recovering.get(),
-            self.pins.as_ref().is_some_and(|pins| pins.contains(&at)),
-        );
-        match self.flaw {
-            Some(Flaw::RestartWithoutForward) if recovering && is_pin => return Ok(()),
-            Some(Flaw::RestartWithoutAbort) if recovering && !is_pin => return Ok(()),
-            Some(Flaw::ClockReadBeforeHead) if order == SeqCst => {
+        let recovering = self.gauges.recovering.get();
+        let is_pin = self.pins.as_ref().is_some_and(|pins| pins.contains(&at));
+        match self.defect {
+            Some(Defect::RestartWithoutForward) if recovering && is_pin => return Ok(()),
+            Some(Defect::RestartWithoutAbort) if recovering && !is_pin => return Ok(()),
+            Some(Defect::ClockReadBeforeHead) if order == SeqCst => {
                 self.gauges.early_clock.set(Some(self.access().load(CLOCK, SeqCst)?));
             }
             _ => {}
@@ -127,7 +125,7 @@ impl Memory for Probe {
     }
 }
 
-impl Host for Probe {
+impl Host for CountingMemory {
     fn page_size(&self) -> u64 {
         self.memory.page_size()
     }

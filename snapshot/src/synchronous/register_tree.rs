@@ -5,14 +5,14 @@ use super::plan::{Plan, Register};
 /// Has no register here: each protocol keeps the root its own way.
 pub(super) const ROOT: usize = 1;
 
-pub(super) struct Heap {
+pub(super) struct RegisterTree {
     /// The leaves under each node.
     widths: Vec<usize>,
     /// Of the nodes after the root.
     registers: Vec<Register>,
 }
 
-impl Heap {
+impl RegisterTree {
     /// `size` gives the bytes of a node's register from the number of leaves under it.
     pub(super) fn new(plan: &mut Plan, leaves: usize, size: impl Fn(usize) -> usize) -> Self {
         let mut widths = vec![1; 2 * leaves];
