@@ -16,7 +16,8 @@ use super::setup::Setup;
 use super::stalling::Stalling;
 use crate::value;
 
-/// Holds a child's [`Instructions`], as JSON. Its standard input is a pipe that the driver keeps open.
+/// Holds a child's [`Instructions`], as JSON. Its standard input is a pipe that the driver
+/// keeps open.
 pub(super) const INSTRUCTIONS: &str = "CHECKPOINTD_TORTURE_ORDERS";
 
 #[derive(Serialize, Deserialize)]

@@ -27,8 +27,8 @@ pub struct Report {
     pub violation: Option<Violation>,
 }
 
-/// Runs the torture. `launcher` makes a command whose process calls [`child`](super::child()). If there is a
-/// `history`, it gets one line of JSON for each operation.
+/// Runs the torture. `launcher` makes a command whose process calls [`child`](super::child()). If
+/// there is a `history`, it gets one line of JSON for each operation.
 pub fn run(
     settings: &Settings,
     launcher: &dyn Fn() -> Command,
