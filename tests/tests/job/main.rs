@@ -11,6 +11,7 @@ mod full_mount;
 mod input;
 mod kills;
 mod readable;
+mod released;
 mod resuming;
 mod scribbles;
 mod shared_memory;

@@ -2,6 +2,7 @@
 
 mod bucket;
 mod faults;
+mod sample;
 mod uploads;
 
 use std::sync::Arc;
