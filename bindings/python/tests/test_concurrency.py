@@ -178,7 +178,7 @@ def test_a_small_array_is_committed_whole_while_a_thread_writes_to_it(w: Worker)
         lambda: w.commit({"array": array, "large": data}),
         lambda: w.patch("array", 0, array),
     ]
-    memory = memoryview(array.view("u1"))
+    memory = array.view("u1").data
     fills = itertools.cycle([bytes([byte]) * array.nbytes for byte in b"abc"])
 
     def overwrite() -> None:

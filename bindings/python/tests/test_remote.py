@@ -7,13 +7,18 @@ import pytest
 from harness import Sandbox
 
 WORKER = """
-import os, signal, threading, checkpointd, numpy
+import contextlib, os, signal, threading, checkpointd, numpy
 
 w = checkpointd.attach()
 if w.incarnation == 0:
     w.commit({"grid": numpy.full((300, 300), w.rank + 1.0)})
     os.kill(os.getpid(), signal.SIGKILL)
 assert w.get("grid").sum() == 90000 * (w.rank + 1)
+w.commit({"text": "abc", "json": [1]}, patch=[("text", 1, "é".encode()), ("json", 1, b"2")])
+for key in ("text", "json"):
+    with contextlib.suppress(checkpointd.InvalidError):
+        w.patch(key, 2, b"x")
+assert (w.get("text"), w.get("json")) == ("aé", [2])
 threading.Timer(0.05, lambda: w.commit({"ready": True})).start()
 while True:
     with w.snapshot() as cut:
