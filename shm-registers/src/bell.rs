@@ -7,7 +7,9 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use crate::{Fault, Host, Memory};
+use crate::fault::Fault;
+use crate::memory::Memory;
+use crate::os_services::OsServices;
 
 const ARMED: u64 = 1;
 /// A writer may die or be stopped between its change and its ring.
@@ -19,20 +21,29 @@ pub struct Bell(pub u64);
 
 impl Bell {
     /// Call after a sequentially consistent change.
+    ///
+    /// # Errors
+    /// A [`Fault`] of the memory.
     #[inline(always)]
-    pub fn ring(self, memory: &(impl Memory + Host)) -> Result<(), Fault> {
+    pub fn ring(self, memory: &(impl Memory + OsServices)) -> Result<(), Fault> {
         let word = memory.load(self.0, SeqCst)?;
-        if word & ARMED != 0 && memory.compare_and_swap(self.0, word, word.wrapping_add(1))? == word
-        {
+        if word & ARMED == 0 {
+            return Ok(());
+        }
+        let found = memory.compare_and_swap(self.0, word, word.wrapping_add(1))?;
+        if found == word {
             memory.wake(self.0)?;
         }
         Ok(())
     }
 
     /// Returns true if `changed`; else sleeps once, for at most `timeout`, and returns false.
+    ///
+    /// # Errors
+    /// That of `changed`, or a [`Fault`] of the memory.
     pub fn wait<E: From<Fault>>(
         self,
-        memory: &(impl Memory + Host),
+        memory: &(impl Memory + OsServices),
         timeout: Duration,
         changed: impl FnOnce() -> Result<bool, E>,
     ) -> Result<bool, E> {

@@ -26,6 +26,9 @@ pub struct Lifeline {
 impl Lifeline {
     /// Ties this process to a socket, or to the reading end of a pipe. An end that has closed
     /// already kills nobody: check the peer after this call.
+    ///
+    /// # Errors
+    /// If the kernel refuses a request, as for a descriptor that is not open.
     pub fn tie(end: OwnedFd) -> io::Result<Self> {
         arm(end.as_raw_fd(), std::process::id() as i32)?;
         let dismiss = (std::process::id() == 1).then(|| watch(end.try_clone()?)).transpose()?;
@@ -40,6 +43,9 @@ impl Lifeline {
 
     /// Ties the group that this process leads, for as long as any process keeps `end` open, and
     /// lets `end` survive `exec`. Safe to call between `fork` and `exec`.
+    ///
+    /// # Errors
+    /// As for [`Lifeline::tie`].
     pub fn tie_group(end: RawFd) -> io::Result<()> {
         control(end, libc::F_SETFD, 0)?;
         arm(end, -(std::process::id() as i32))

@@ -9,8 +9,10 @@ use std::time::Duration;
 use nix::libc;
 
 use crate::copy::{copy, stream};
+use crate::fault::Fault;
+use crate::memory::{LINE, Memory, WORD};
+use crate::os_services::OsServices;
 use crate::segment::Backing;
-use crate::{Fault, Host, LINE, Memory, WORD};
 
 /// Copies within the segment fill old buffers, and this much of one is seldom in cache.
 const LONG_COPY: u64 = 32 << 10;
@@ -36,6 +38,9 @@ impl Mapped {
     }
 
     /// A smaller window of whole words, whose offsets count from `at`, a multiple of [`LINE`].
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if it is misaligned, or not inside this window.
     pub fn window(&self, at: u64, size: u64) -> Result<Self, Fault> {
         if !at.is_multiple_of(LINE) || !size.is_multiple_of(WORD) {
             return Err(Fault::OutOfRange);
@@ -54,6 +59,9 @@ impl Mapped {
     ///
     /// # Safety
     /// The protocol must keep every process from writing the range while the slice lives.
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if the range is not inside this window.
     #[inline]
     pub unsafe fn lend(&self, at: u64, len: u64) -> Result<&[u8], Fault> {
         let start = self.range(at, len)?;
@@ -83,6 +91,9 @@ impl Mapped {
     ///
     /// # Safety
     /// The protocol must keep everyone else away from the range while the slice lives.
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if the range is not inside this window.
     #[inline]
     #[allow(clippy::mut_from_ref)]
     pub unsafe fn lend_mut(&self, at: u64, len: u64) -> Result<&mut [u8], Fault> {
@@ -93,6 +104,9 @@ impl Mapped {
 
     /// Makes the pages wholly inside a range read-only in this mapping, so that a stray write
     /// kills the culprit instead of damaging another process's data.
+    ///
+    /// # Errors
+    /// If the range is not inside this window, or the kernel refuses.
     pub fn forbid_writes(&self, at: u64, len: u64) -> io::Result<()> {
         let (start, len) = self.pages_inside(at, len).map_err(io::Error::other)?;
         let start = self.backing.bounds().0.wrapping_add(start as usize);
@@ -125,7 +139,8 @@ impl Mapped {
 
     /// The position in the file, and the length, of the whole pages inside a range.
     fn pages_inside(&self, at: u64, len: u64) -> Result<(u64, u64), Fault> {
-        let (position, page) = (self.position_in_file(at, len)?, self.page_size());
+        let position = self.position_in_file(at, len)?;
+        let page = self.page_size();
         let start = position.next_multiple_of(page);
         Ok((start, ((position + len) / page * page).saturating_sub(start)))
     }
@@ -138,7 +153,8 @@ impl Mapped {
         value: u32,
         timeout: Option<&libc::timespec>,
     ) -> Result<(), Fault> {
-        let (word, timeout) = (self.word(at)?.as_ptr(), timeout.map_or(ptr::null(), ptr::from_ref));
+        let word = self.word(at)?.as_ptr();
+        let timeout = timeout.map_or(ptr::null(), ptr::from_ref);
         // SAFETY: the kernel only reads the word and the timeout. Every error means "look again".
         unsafe { libc::syscall(libc::SYS_futex, word, op, value, timeout) };
         Ok(())
@@ -197,7 +213,8 @@ impl Memory for Mapped {
     #[inline(always)]
     fn write(&self, at: u64, bytes: &[u8]) -> Result<(), Fault> {
         let to = self.range(at, bytes.len() as u64)?;
-        let (from, len) = (bytes.as_ptr(), bytes.len());
+        let from = bytes.as_ptr();
+        let len = bytes.len();
         // SAFETY: the range is mapped, and whoever lent `bytes` promised that it is not written.
         unsafe {
             match len {
@@ -217,20 +234,22 @@ impl Memory for Mapped {
     }
 
     fn copy(&self, from: u64, to: u64, len: u64) -> Result<(), Fault> {
-        let (from, to) = (self.range(from, len)?, self.range(to, len)?);
+        let from = self.range(from, len)?;
+        let to = self.range(to, len)?;
         // SAFETY: both ranges are mapped, and `copy` allows the overlap that damage could cause.
         unsafe { (if len < LONG_COPY { copy } else { stream })(from, to, len as usize) };
         Ok(())
     }
 }
 
-impl Host for Mapped {
+impl OsServices for Mapped {
     fn page_size(&self) -> u64 {
         self.backing.page_size
     }
 
     fn commit_pages(&self, at: u64, len: u64) -> Result<(), Fault> {
-        let (position, page) = (self.position_in_file(at, len)?, self.page_size());
+        let position = self.position_in_file(at, len)?;
+        let page = self.page_size();
         let start = position / page * page;
         let len = (position + len).next_multiple_of(page) - start;
         self.backing.commit(start, len, self.maps_at_once)

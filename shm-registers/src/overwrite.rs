@@ -23,12 +23,14 @@ struct Costs {
 }
 
 impl Costs {
-    /// Takes in a sample's cost, and decides about the rest.
-    fn should_stream(&mut self, sample: f32) -> bool {
+    fn sampled(&mut self, sample: f32) {
         // An average, since readers take only some of the buffers. An interrupt counts for little.
         self.ordinary += (sample.min(4.0 * self.streaming) - self.ordinary) / 4.0;
         // An estimate that is not renewed fades, so that streaming is tried again now and then.
         self.streaming *= 0.999;
+    }
+
+    fn should_stream(&self) -> bool {
         self.streaming <= self.ordinary
     }
 
@@ -42,10 +44,12 @@ impl Costs {
 #[inline(never)]
 pub(crate) unsafe fn overwrite(from: *const u8, to: *mut u8, len: usize) {
     thread_local!(static COSTS: Cell<Costs> = Cell::default());
-    let (mut costs, rest) = (COSTS.get(), len - SAMPLE);
+    let mut costs = COSTS.get();
+    let rest = len - SAMPLE;
     // SAFETY: the sample and the rest lie inside the caller's ranges.
     unsafe {
-        if costs.should_stream(cost_of(SAMPLE, || copy(from, to, SAMPLE))) {
+        costs.sampled(cost_of(SAMPLE, || copy(from, to, SAMPLE)));
+        if costs.should_stream() {
             costs.streamed(cost_of(rest, || stream(from.add(SAMPLE), to.add(SAMPLE), rest)));
         } else {
             copy(from.add(SAMPLE), to.add(SAMPLE), rest);
@@ -73,7 +77,10 @@ mod tests {
 
     /// How many of a thousand writes stream, when samples cost these in turn and streaming costs 5.
     fn streamed_of(costs: &mut Costs, samples: &[f32]) -> usize {
-        let write = |&sample: &f32| costs.should_stream(sample).then(|| costs.streamed(5.0));
+        let write = |&sample: &f32| {
+            costs.sampled(sample);
+            costs.should_stream().then(|| costs.streamed(5.0))
+        };
         samples.iter().cycle().take(1000).filter_map(write).count()
     }
 

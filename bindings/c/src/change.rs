@@ -41,8 +41,16 @@ pub enum Action<'a> {
 
 impl Change {
     fn new(action: u32, key: *const c_char, data: *const c_void, size: usize) -> Self {
-        let (dtype, shape) = (ptr::null(), ptr::null());
-        Self { action, key, data, size, number: 0, dtype, shape, dimensions: 0 }
+        Self {
+            action,
+            key,
+            data,
+            size,
+            number: 0,
+            dtype: ptr::null(),
+            shape: ptr::null(),
+            dimensions: 0,
+        }
     }
 
     fn with_number(action: u32, key: *const c_char, number: u64) -> Self {
@@ -55,7 +63,8 @@ impl Change {
     /// What the change borrows is still valid.
     #[inline(always)]
     pub(crate) unsafe fn open<R>(&self, apply: impl FnOnce(&str, Action) -> R) -> Result<R> {
-        let (number, array);
+        let number;
+        let array;
         // SAFETY: the caller's promise covers every pointer in the change.
         unsafe {
             if !(BYTES..=DELETE).contains(&self.action) {

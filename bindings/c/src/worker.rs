@@ -33,7 +33,9 @@ fn lock(worker: Option<&Worker>) -> Result<MutexGuard<'_, job::Worker>> {
 pub unsafe extern "C" fn checkpointd_attach(worker: *mut *mut Worker) -> Status {
     let attach = || {
         let worker = job::attach()?;
-        let (rank, workers, incarnation) = (worker.rank(), worker.workers(), worker.incarnation());
+        let rank = worker.rank();
+        let workers = worker.workers();
+        let incarnation = worker.incarnation();
         let shared = Arc::new(SharedWorker::from(worker));
         Ok(Worker { rank, workers, incarnation, own: State::Own(shared.clone()), shared })
     };
@@ -135,7 +137,8 @@ pub extern "C" fn checkpointd_wait_for_change(
         if seconds.is_nan() {
             return Err(invalid("the timeout is not a number"));
         }
-        let (worker, since) = (required(worker, "the worker")?, required(since, "the cut")?);
+        let worker = required(worker, "the worker")?;
+        let since = required(since, "the cut")?;
         let timeout = Duration::try_from_secs_f64(seconds.max(0.0)).ok();
         let changed = worker.shared.wait_for_change(&since.commits(), timeout)?;
         Ok(if changed { CheckpointdOk } else { CheckpointdTimeout })

@@ -8,11 +8,14 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use crate::{Fault, Host, Memory};
+use crate::fault::Fault;
+use crate::memory::Memory;
+use crate::os_services::OsServices;
 
 /// The barrier whose register, the number of the current round, is the word at `at`.
 #[derive(Clone, Copy, Debug)]
 pub struct Barrier {
+    /// The offset of the register.
     pub at: u64,
     /// Together these must last as long as the slowest process takes to notice that a round has
     /// begun and to do its work: (T + 2)Δ reads are enough.
@@ -23,12 +26,19 @@ pub struct Barrier {
 
 impl Barrier {
     /// Returns once `round` is over.
-    pub fn pass(self, memory: &(impl Memory + Host), round: u64) -> Result<(), Fault> {
+    ///
+    /// # Errors
+    /// A [`Fault`] of the memory.
+    pub fn pass(self, memory: &(impl Memory + OsServices), round: u64) -> Result<(), Fault> {
         if self.watch(memory, round)? { Ok(()) } else { self.open(memory, round) }
     }
 
     /// Returns whether someone else ended `round` before our reads ran out.
-    pub(super) fn watch(self, memory: &(impl Memory + Host), round: u64) -> Result<bool, Fault> {
+    pub(super) fn watch(
+        self,
+        memory: &(impl Memory + OsServices),
+        round: u64,
+    ) -> Result<bool, Fault> {
         for _ in 0..self.reads {
             if memory.load(self.at, SeqCst)? != round {
                 return Ok(true);
@@ -39,8 +49,9 @@ impl Barrier {
     }
 
     /// The paper writes here. A swap keeps a process that breaks the bound from turning time back.
-    pub(super) fn open(self, memory: &(impl Memory + Host), round: u64) -> Result<(), Fault> {
-        if memory.compare_and_swap(self.at, round, round.wrapping_add(1))? == round {
+    pub(super) fn open(self, memory: &(impl Memory + OsServices), round: u64) -> Result<(), Fault> {
+        let found = memory.compare_and_swap(self.at, round, round.wrapping_add(1))?;
+        if found == round {
             memory.wake(self.at)?;
         }
         Ok(())

@@ -7,37 +7,46 @@
 
 use std::time::Duration;
 
-use super::roster::{Duty, Roster};
-use super::{Barrier, ClockSite, StepClock};
-use crate::{Fault, Host, Memory};
+use super::barrier::Barrier;
+use super::site::ClockSite;
+use super::table::{ClockTable, DueStep};
+use crate::fault::Fault;
+use crate::memory::Memory;
+use crate::os_services::OsServices;
+use crate::step_clock::StepClock;
 
 /// A sleep may end early. Several short ones lose less by that than a single long one.
 const READS_IN_A_STEP: u32 = 4;
 
 /// One process's handle on a semi-synchronous clock.
 pub struct SemiSync<M> {
-    roster: Roster<M>,
+    table: ClockTable<M>,
     barrier: Barrier,
     process: usize,
-    duty: Duty,
+    due_step: DueStep,
 }
 
-impl<M: Memory + Host> SemiSync<M> {
+impl<M: Memory + OsServices> SemiSync<M> {
     /// `delta` bounds a step. The referee must have dismissed any earlier process of this number.
     pub fn join(memory: M, site: ClockSite, process: usize, delta: Duration) -> Self {
-        let (reads, pause) = (READS_IN_A_STEP.into(), delta / READS_IN_A_STEP);
-        let barrier = Barrier { at: site.at, reads, pause };
-        Self { roster: Roster { memory, site }, barrier, process, duty: Duty::IDLE }
+        let barrier =
+            Barrier { at: site.at, reads: READS_IN_A_STEP.into(), pause: delta / READS_IN_A_STEP };
+        Self { table: ClockTable { memory, site }, barrier, process, due_step: DueStep::IDLE }
     }
 
     fn reach(&self, step: u64) -> Result<(), Fault> {
         loop {
-            let now = self.roster.now()?;
+            let now = self.table.now()?;
             if now >= step {
                 return Ok(());
             }
-            if !self.barrier.watch(&self.roster.memory, now)? && !self.mark_overruns(now)? {
-                self.barrier.open(&self.roster.memory, now)?;
+            let is_over = self.barrier.watch(&self.table.memory, now)?;
+            if is_over {
+                continue;
+            }
+            let someone_overran = self.mark_overruns(now)?;
+            if !someone_overran {
+                self.barrier.open(&self.table.memory, now)?;
             }
         }
     }
@@ -45,18 +54,19 @@ impl<M: Memory + Host> SemiSync<M> {
     /// Returns whether anyone had yet to finish the step `now`.
     fn mark_overruns(&self, now: u64) -> Result<bool, Fault> {
         let mut any = false;
-        self.roster.for_each_due(now, |process, duty| {
+        self.table.for_each_due(now, |process, due_step| {
             any = true;
-            self.roster.replace(process, duty, Duty::OVERRAN).map(drop)
+            self.table.replace(process, due_step, DueStep::OVERRAN).map(drop)
         })?;
         Ok(any)
     }
 
-    fn finish_step(&mut self, next: Duty) -> Result<(), Fault> {
-        if !self.roster.replace(self.process, self.duty, next)? {
+    fn finish_step(&mut self, next: DueStep) -> Result<(), Fault> {
+        let replaced = self.table.replace(self.process, self.due_step, next)?;
+        if !replaced {
             return Err(self.await_death());
         }
-        self.duty = next;
+        self.due_step = next;
         Ok(())
     }
 
@@ -70,43 +80,50 @@ impl<M: Memory + Host> SemiSync<M> {
 
     /// Nobody rings a bell under this clock.
     fn sleep_unwoken(&self) -> Result<bool, Fault> {
-        self.roster.bell(self.process)?.wait(&self.roster.memory, Duration::MAX, || Ok(false))
+        self.table.bell(self.process)?.wait(&self.table.memory, Duration::MAX, || Ok(false))
     }
 }
 
-impl<M: Memory + Host> StepClock for SemiSync<M> {
+impl<M: Memory + OsServices> StepClock for SemiSync<M> {
     fn enter(&mut self) -> Result<u64, Fault> {
-        let next = self.roster.sign_up(self.process)?.ok_or_else(|| self.await_death())?;
-        self.duty = Duty::step(next);
+        let next = self.table.sign_up(self.process)?.ok_or_else(|| self.await_death())?;
+        self.due_step = DueStep::step(next);
         self.reach(next)?;
         Ok(next)
     }
 
     fn wait_for(&mut self, step: u64) -> Result<(), Fault> {
-        self.finish_step(Duty::step(step))?;
+        self.finish_step(DueStep::step(step))?;
         self.reach(step)
     }
 
     fn leave(&mut self) -> Result<(), Fault> {
-        self.finish_step(Duty::IDLE)
+        self.finish_step(DueStep::IDLE)
     }
 }
 
 /// The view of a [`SemiSync`] clock for the one who starts and kills its processes.
-pub struct Referee<M>(Roster<M>);
+pub struct Referee<M>(ClockTable<M>);
 
 impl<M: Memory> Referee<M> {
+    /// Watches the clock at `site`.
     pub fn new(memory: M, site: ClockSite) -> Self {
-        Self(Roster { memory, site })
+        Self(ClockTable { memory, site })
     }
 
     /// Whether the clock stands still until this process is killed.
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if the clock has no such process, or a [`Fault`] of the memory.
     pub fn has_overrun(&self, process: usize) -> Result<bool, Fault> {
-        Ok(self.0.duty(process)? == Duty::OVERRAN)
+        Ok(self.0.due_step(process)? == DueStep::OVERRAN)
     }
 
     /// Lets the clock go on without a process. Call this whenever one has been seen dead, whatever
     /// killed it, and before its successor starts.
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if the clock has no such process, or a [`Fault`] of the memory.
     pub fn dismiss(&self, process: usize) -> Result<(), Fault> {
         self.0.clear(process)
     }

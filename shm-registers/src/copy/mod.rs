@@ -73,7 +73,7 @@ pub(crate) unsafe fn stream(from: *const u8, to: *mut u8, len: usize) {
 /// As for [`copy`], with at least a page to copy, no overlap, and a processor that has AVX.
 #[cfg(target_arch = "x86_64")]
 unsafe fn stream_with_avx(from: *const u8, to: *mut u8, len: usize) {
-    const LINE: usize = crate::LINE as usize;
+    const LINE: usize = crate::memory::LINE as usize;
     let first = to.addr().wrapping_neg() % LINE;
     let end = first + (len - first) / LINE * LINE;
     // SAFETY: the three parts lie inside the ranges, and the second is whole aligned lines.

@@ -3,9 +3,9 @@
 use std::ffi::c_int;
 use std::ops::Range;
 
-use super::overlap;
-use super::sys::{FI_UINT8, FI_UINT64, Far};
-use crate::WORD;
+use super::ranges::overlap;
+use super::sys::{FI_UINT8, FI_UINT64, RemoteSpan};
+use crate::memory::WORD;
 
 /// With its headers, this much fits the provider's buffer.
 pub(super) const MOST_BYTES: usize = 768;
@@ -15,7 +15,7 @@ pub(super) struct Batch {
     pub(super) datatype: c_int,
     /// Words, for their alignment. The first `len` bytes count.
     pub(super) data: Box<[u64; MOST_BYTES / WORD as usize]>,
-    pub(super) pieces: Vec<Far>,
+    pub(super) pieces: Vec<RemoteSpan>,
     len: usize,
     ranges: Vec<Range<u64>>,
 }
@@ -43,13 +43,13 @@ impl Batch {
         self.pieces.len() < most_pieces && self.len + bytes <= MOST_BYTES
     }
 
-    /// `far` counts in bytes.
-    pub(super) fn push(&mut self, range: Range<u64>, far: Far, bytes: &[u8]) {
+    /// `span` counts in bytes.
+    pub(super) fn push(&mut self, range: Range<u64>, span: RemoteSpan, bytes: &[u8]) {
         bytemuck::cast_slice_mut(&mut self.data[..])[self.len..][..bytes.len()]
             .copy_from_slice(bytes);
         self.len += bytes.len();
         let element = if self.datatype == FI_UINT64 { WORD as usize } else { 1 };
-        self.pieces.push(Far { count: far.count / element, ..far });
+        self.pieces.push(RemoteSpan { count: span.count / element, ..span });
         self.ranges.push(range);
     }
 }

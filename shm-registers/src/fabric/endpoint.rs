@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::library::{Library, Offer};
+use super::error::FabricError;
+use super::library::{Library, ProviderInfo};
+use super::messages::Provider;
 use super::sys::*;
-use super::{FabricError, Provider};
 
 /// An object of the library's, closed when this is dropped.
 pub(super) struct Owned<T>(NonNull<T>);
@@ -19,12 +20,12 @@ impl<T> Owned<T> {
     /// # Safety
     /// If `open` succeeds, it must have stored a pointer to a new `T`.
     unsafe fn open(
-        offer: &Offer,
+        provider_info: &ProviderInfo,
         action: &str,
         open: impl FnOnce(*mut Any) -> c_int,
     ) -> Result<Self, FabricError> {
         let mut object = null_mut();
-        offer.library.check(action, open(&raw mut object))?;
+        provider_info.library.check(action, open(&raw mut object))?;
         Ok(Self(NonNull::new(object.cast()).expect("opened")))
     }
 
@@ -87,7 +88,7 @@ pub(super) struct Endpoint {
     queue: Owned<Object<CqOps>>,
     domain: Owned<Domain>,
     fabric: Owned<Object<FabricOps>>,
-    pub(super) offer: Offer,
+    pub(super) provider_info: ProviderInfo,
     wait: RawFd,
     peer: u64,
 }
@@ -98,69 +99,74 @@ unsafe impl Send for Endpoint {}
 impl Endpoint {
     /// Opens an endpoint on a free port of a local address.
     pub(super) fn open(provider: Provider, at: IpAddr) -> Result<Self, FabricError> {
-        let offer = Library::get()?.offer(provider, at)?;
-        let (library, info, action) = (offer.library, offer.info, "open an endpoint");
+        let provider_info = Library::get()?.find_provider(provider, at)?;
+        let library = provider_info.library;
+        let info = provider_info.info;
+        let action = "open an endpoint";
         let mut table = AvAttr { kind: FI_AV_TABLE, count: 1, ..AvAttr::default() };
         let mut completions =
             CqAttr { format: FI_CQ_FORMAT_CONTEXT, wait_obj: FI_WAIT_FD, ..CqAttr::default() };
         let mut wait: RawFd = -1;
         // SAFETY: each call gets an open parent and the attributes that its manual page names.
         unsafe {
-            let fabric = Owned::<Object<FabricOps>>::open(&offer, action, |new| {
+            let fabric = Owned::<Object<FabricOps>>::open(&provider_info, action, |new| {
                 (library.fabric)((*info).fabric_attr, new, null_mut())
             })?;
-            let domain = Owned::<Domain>::open(&offer, action, |new| {
+            let domain = Owned::<Domain>::open(&provider_info, action, |new| {
                 (fabric.fields().ops.domain)(fabric.raw(), info.cast(), new, null_mut())
             })?;
-            let (make, parent) = (domain.fields().ops, domain.raw());
-            let queue = Owned::open(&offer, action, |new| {
+            let make = domain.fields().ops;
+            let parent = domain.raw();
+            let queue = Owned::open(&provider_info, action, |new| {
                 (make.cq_open)(parent, (&raw mut completions).cast(), new, null_mut())
             })?;
-            let addresses = Owned::open(&offer, action, |new| {
+            let addresses = Owned::open(&provider_info, action, |new| {
                 (make.av_open)(parent, (&raw mut table).cast(), new, null_mut())
             })?;
-            let endpoint = Owned::open(&offer, action, |new| {
+            let endpoint = Owned::open(&provider_info, action, |new| {
                 (make.endpoint)(parent, info.cast(), new, null_mut())
             })?;
-            let (ops, raw) = (endpoint.common(), endpoint.raw());
+            let ops = endpoint.common();
+            let raw = endpoint.raw();
             library.check(action, (ops.bind)(raw, addresses.raw(), 0))?;
             library.check(action, (ops.bind)(raw, queue.raw(), FI_TRANSMIT | FI_RECV))?;
             library.check(action, (ops.control)(raw, FI_ENABLE, null_mut()))?;
             let got = (queue.common().control)(queue.raw(), FI_GETWAIT, (&raw mut wait).cast());
             library.check(action, got)?;
-            let (registrations, peer) = (Vec::new(), 0);
             Ok(Self {
                 endpoint,
-                registrations,
+                registrations: Vec::new(),
                 addresses,
                 queue,
                 domain,
                 fabric,
-                offer,
+                provider_info,
                 wait,
-                peer,
+                peer: 0,
             })
         }
     }
 
     pub(super) fn name(&self) -> Result<Vec<u8>, FabricError> {
-        let (mut name, mut len) = ([0; NAME_BYTES], NAME_BYTES);
+        let mut name = [0; NAME_BYTES];
+        let mut len = NAME_BYTES;
         let getname = self.endpoint.fields().cm.getname;
         // SAFETY: it writes at most `len` bytes.
         let code = unsafe { getname(self.endpoint.raw(), name.as_mut_ptr(), &raw mut len) };
-        self.offer.library.check("name an endpoint", code).map(|()| name[..len].to_vec())
+        self.provider_info.library.check("name an endpoint", code).map(|()| name[..len].to_vec())
     }
 
     /// Makes the endpoint of this name the one that operations go to.
-    pub(super) fn aim_at(&mut self, name: &[u8]) -> Result<(), FabricError> {
+    pub(super) fn set_peer(&mut self, name: &[u8]) -> Result<(), FabricError> {
         let mut padded = [0; NAME_BYTES];
         padded.iter_mut().zip(name).for_each(|(to, &byte)| *to = byte);
-        let (insert, table) = (self.addresses.fields().ops.insert, self.addresses.raw());
+        let insert = self.addresses.fields().ops.insert;
+        let table = self.addresses.raw();
         // SAFETY: it reads one address, and no format has a longer one.
         let inserted =
             unsafe { insert(table, padded.as_ptr(), 1, &raw mut self.peer, 0, null_mut()) };
         let code = if inserted == 0 { -nix::libc::EADDRNOTAVAIL } else { inserted };
-        self.offer.library.check("use the other host's address", code)
+        self.provider_info.library.check("use the other host's address", code)
     }
 
     /// Lets whoever has the key read and write the bytes at `start`, known to us as `range`.
@@ -173,52 +179,58 @@ impl Endpoint {
         range: std::ops::Range<u64>,
     ) -> Result<&Registration, FabricError> {
         let key = getrandom::u64().map_err(|cause| FabricError(cause.to_string()))?;
-        let (len, access) = ((range.end - range.start) as usize, FI_REMOTE_READ | FI_REMOTE_WRITE);
-        let (reg, domain) = (self.domain.fields().mr.reg, self.domain.raw());
+        let len = (range.end - range.start) as usize;
+        let access = FI_REMOTE_READ | FI_REMOTE_WRITE;
+        let reg = self.domain.fields().mr.reg;
+        let domain = self.domain.raw();
         // SAFETY: the caller vouches for the range. A provider that picks keys ignores ours.
         let region = unsafe {
-            Owned::open(&self.offer, "register memory", |new| {
+            Owned::open(&self.provider_info, "register memory", |new| {
                 reg(domain, start.cast(), len, access, 0, key, 0, new, null_mut())
             })
         }?;
-        let address = if self.offer.demands(FI_MR_VIRT_ADDR) { start.addr() as u64 } else { 0 };
+        let address =
+            if self.provider_info.demands(FI_MR_VIRT_ADDR) { start.addr() as u64 } else { 0 };
         self.registrations.push(Registration { range, address, region });
         Ok(self.registrations.last().expect("pushed"))
     }
 
-    /// Starts an operation on the elements at `far`. False means: make progress, and try again.
+    /// Starts an operation on the elements at `span`. False means: make progress, and try again.
     ///
     /// # Safety
     /// Its pointers must cover as many elements, until it completes or the endpoint is dropped.
     pub(super) unsafe fn post(
         &mut self,
         operation: Operation,
-        far: &[Far],
+        span: &[RemoteSpan],
     ) -> Result<bool, Failed> {
-        let count = far.iter().map(|piece| piece.count).sum();
-        let local = |start: *const u8| Local { addr: start.cast_mut().cast(), count };
-        let vectors = |ours: &Local| Vectors {
+        let count = span.iter().map(|piece| piece.count).sum();
+        let local = |start: *const u8| LocalSpan { addr: start.cast_mut().cast(), count };
+        let vectors = |ours: &LocalSpan| Vectors {
             msg_iov: ours,
             desc: null_mut(),
             iov_count: 1,
             addr: self.peer,
-            rma_iov: far.as_ptr(),
-            rma_iov_count: far.len(),
+            rma_iov: span.as_ptr(),
+            rma_iov_count: span.len(),
         };
-        let plain = |ours: &Local| MsgRma { vectors: vectors(ours), context_and_data: [0; 2] };
-        let atomic = |ours: &Local, datatype, op| MsgAtomic {
+        let plain = |ours: &LocalSpan| MsgRma { vectors: vectors(ours), context_and_data: [0; 2] };
+        let atomic = |ours: &LocalSpan, datatype, op| MsgAtomic {
             vectors: vectors(ours),
             datatype,
             op,
             context_and_data: [0; 2],
         };
-        let (&Ep { rma, atomic: atomics, .. }, ep) = (self.endpoint.fields(), self.endpoint.raw());
+        let &Ep { rma, atomic: atomics, .. } = self.endpoint.fields();
+        let ep = self.endpoint.raw();
         // Without the second flag, a write completes before it has arrived.
-        let (flags, none) = (FI_COMPLETION | FI_DELIVERY_COMPLETE, null_mut());
+        let flags = FI_COMPLETION | FI_DELIVERY_COMPLETE;
+        let none = null_mut();
         // SAFETY: the caller vouches for the buffers. Their descriptions are read during the call.
         let code = unsafe {
             let fetch = |op, operand: *const u64, old: *mut u64| {
-                let (operand, old) = (local(operand.cast()), local(old.cast()));
+                let operand = local(operand.cast());
+                let old = local(old.cast());
                 (atomics.readwritemsg)(ep, &atomic(&operand, FI_UINT64, op), &old, none, 1, flags)
             };
             match operation {
@@ -241,7 +253,9 @@ impl Endpoint {
 
     /// Serves what has arrived, and returns how many of our operations have completed.
     pub(super) fn progress(&mut self) -> Result<usize, Failed> {
-        let (ops, queue, mut entries) = (self.queue.fields().ops, self.queue.raw(), [0; 16]);
+        let ops = self.queue.fields().ops;
+        let queue = self.queue.raw();
+        let mut entries = [0; 16];
         // SAFETY: an entry of this format is one pointer.
         match unsafe { (ops.read)(queue, entries.as_mut_ptr(), entries.len()) } {
             count @ 0.. => Ok(count as usize),
@@ -258,7 +272,8 @@ impl Endpoint {
 
     /// Sleeps until there may be progress to make, or `other` is readable. Returns whether it is.
     pub(super) fn wait(&mut self, other: Option<BorrowedFd>, longest: Duration) -> bool {
-        let (trywait, mut queue) = (self.fabric.fields().ops.trywait, self.queue.raw());
+        let trywait = self.fabric.fields().ops.trywait;
+        let mut queue = self.queue.raw();
         // SAFETY: the queue belongs to this fabric, and its descriptor lives as long as it does.
         let (may_sleep, wait) = unsafe {
             (trywait(self.fabric.raw(), &raw mut queue, 1) == 0, BorrowedFd::borrow_raw(self.wait))

@@ -9,8 +9,9 @@ use std::sync::OnceLock;
 
 use nix::libc;
 
+use super::error::FabricError;
+use super::messages::Provider;
 use super::sys::*;
-use super::{FabricError, Provider};
 
 const FILE: &str = "libfabric.so.1";
 /// The cache does not see a hole being punched, and would hand out keys to the old pages.
@@ -112,11 +113,11 @@ impl Library {
     }
 
     /// What the provider offers on the interface that has this address.
-    pub(super) fn offer(
+    pub(super) fn find_provider(
         &'static self,
         provider: Provider,
         at: IpAddr,
-    ) -> Result<Offer, FabricError> {
+    ) -> Result<ProviderInfo, FabricError> {
         if provider == Provider::Verbs && std::env::var_os(MR_CACHE).is_none_or(|it| it != "0") {
             return Err(FabricError(format!("verbs is safe only with {MR_CACHE}=0: unset it")));
         }
@@ -137,8 +138,10 @@ impl Library {
             (*hints.ep_attr).kind = FI_EP_RDM;
             (*hints.tx_attr).msg_order = FI_ORDER_ATOMIC_RAW | FI_ORDER_ATOMIC_WAW;
             let domain = &mut *hints.domain_attr;
-            (domain.threading, domain.data_progress) = (FI_THREAD_DOMAIN, FI_PROGRESS_MANUAL);
-            (domain.av_type, domain.mr_mode) = (FI_AV_TABLE, mr_mode);
+            domain.threading = FI_THREAD_DOMAIN;
+            domain.data_progress = FI_PROGRESS_MANUAL;
+            domain.av_type = FI_AV_TABLE;
+            domain.mr_mode = mr_mode;
             (*hints.fabric_attr).prov_name = name.as_ptr();
             let flags = FI_SOURCE | FI_NUMERICHOST;
             let code = (self.getinfo)(API_VERSION, node.as_ptr(), null(), flags, hints, &mut info);
@@ -147,17 +150,17 @@ impl Library {
             code
         };
         let action = format!("find the provider {name:?} on the interface that has {at}");
-        self.check(&action, code).map(|()| Offer { info, library: self })
+        self.check(&action, code).map(|()| ProviderInfo { info, library: self })
     }
 }
 
 /// A provider's description of the endpoints that it can make.
-pub(super) struct Offer {
+pub(super) struct ProviderInfo {
     pub(super) info: *mut Info,
     pub(super) library: &'static Library,
 }
 
-impl Offer {
+impl ProviderInfo {
     /// Whether registration follows one of the `FI_MR_` rules.
     pub(super) fn demands(&self, rule: c_int) -> bool {
         // SAFETY: an info has all its attributes until it is freed.
@@ -171,7 +174,7 @@ impl Offer {
     }
 }
 
-impl Drop for Offer {
+impl Drop for ProviderInfo {
     fn drop(&mut self) {
         // SAFETY: it came from `getinfo`, and is not used again.
         unsafe { (self.library.freeinfo)(self.info) };

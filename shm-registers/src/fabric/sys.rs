@@ -120,7 +120,7 @@ pub type CqErrEntry = [u64; 32];
 
 /// `iovec`, where `count` is in bytes, and `fi_ioc`, where it is in elements.
 #[repr(C)]
-pub struct Local {
+pub struct LocalSpan {
     pub addr: Any,
     pub count: usize,
 }
@@ -128,7 +128,7 @@ pub struct Local {
 /// `fi_rma_iov` and `fi_rma_ioc`, likewise.
 #[repr(C)]
 #[derive(Clone, Copy)]
-pub struct Far {
+pub struct RemoteSpan {
     pub addr: u64,
     pub count: usize,
     pub key: u64,
@@ -137,11 +137,11 @@ pub struct Far {
 /// The start of `fi_msg_rma` and `fi_msg_atomic`.
 #[repr(C)]
 pub struct Vectors {
-    pub msg_iov: *const Local,
+    pub msg_iov: *const LocalSpan,
     pub desc: Any,
     pub iov_count: usize,
     pub addr: u64,
-    pub rma_iov: *const Far,
+    pub rma_iov: *const RemoteSpan,
     pub rma_iov_count: usize,
 }
 
@@ -264,10 +264,19 @@ pub struct AtomicOps {
     _skipped: Unused<3>,
     pub writemsg: unsafe extern "C" fn(Any, &MsgAtomic, u64) -> isize,
     _skipped_too: Unused<3>,
-    pub readwritemsg: unsafe extern "C" fn(Any, &MsgAtomic, &Local, Any, usize, u64) -> isize,
+    pub readwritemsg: unsafe extern "C" fn(Any, &MsgAtomic, &LocalSpan, Any, usize, u64) -> isize,
     _skipped_again: Unused<2>,
     pub compwritemsg: CompareWrite,
 }
 
-type CompareWrite =
-    unsafe extern "C" fn(Any, &MsgAtomic, &Local, Any, usize, &Local, Any, usize, u64) -> isize;
+type CompareWrite = unsafe extern "C" fn(
+    Any,
+    &MsgAtomic,
+    &LocalSpan,
+    Any,
+    usize,
+    &LocalSpan,
+    Any,
+    usize,
+    u64,
+) -> isize;

@@ -6,9 +6,14 @@ use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
 use super::endpoint::Endpoint;
+use super::error::FabricError;
+use super::messages::{Address, Answer, Call, Provider, Region};
+use super::ranges::{contains, overlap};
 use super::sys::FI_MR_ALLOCATED;
-use super::{Address, Answer, Call, FabricError, Provider, Region, contains, overlap};
-use crate::{Fault, Host, Mapped, Memory};
+use crate::fault::Fault;
+use crate::mapped::Mapped;
+use crate::memory::Memory;
+use crate::os_services::OsServices;
 
 /// A sleep holds up the fence, so it is cut short.
 const LONGEST_SLEEP: Duration = Duration::from_millis(100);
@@ -37,7 +42,7 @@ impl Target {
             provider,
             host,
             endpoint: endpoint.name()?,
-            buffer_bytes: endpoint.offer.limits().inject_size,
+            buffer_bytes: endpoint.provider_info.limits().inject_size,
             size: memory.size(),
             page_size: memory.page_size(),
         };
@@ -75,7 +80,7 @@ impl Target {
     }
 
     fn carry_out(&mut self, call: Call) -> Result<Answer, Fault> {
-        let word = |at: u64| at..at.saturating_add(crate::WORD);
+        let word = |at: u64| at..at.saturating_add(crate::memory::WORD);
         match call {
             Call::Open(range) => return self.open_range(range),
             Call::Commit(range) => {
@@ -85,7 +90,8 @@ impl Target {
                 }
             }
             Call::Release(range) => {
-                let (len, pins_pages) = (self.length(&range)?, self.pins_pages());
+                let len = self.length(&range)?;
+                let pins_pages = self.pins_pages();
                 // A device would go on using the pages that it pinned, and not their successors.
                 let stale = self.endpoint.registrations.extract_if(.., |registration| {
                     pins_pages && overlap(&registration.range, &range)
@@ -113,7 +119,8 @@ impl Target {
 
     /// Registers all that is allowed around a range or, if that would pin it all, just its pages.
     fn open_range(&mut self, wanted: Range<u64>) -> Result<Answer, Fault> {
-        let (mut range, page) = (self.allowed_around(&wanted)?, self.memory.page_size());
+        let mut range = self.allowed_around(&wanted)?;
+        let page = self.memory.page_size();
         if self.pins_pages() {
             range.start = range.start.max(wanted.start / page * page);
             range.end = range.end.min(wanted.end.next_multiple_of(page));
@@ -128,7 +135,7 @@ impl Target {
     }
 
     fn pins_pages(&self) -> bool {
-        self.endpoint.offer.demands(FI_MR_ALLOCATED)
+        self.endpoint.provider_info.demands(FI_MR_ALLOCATED)
     }
 
     fn allowed_around(&self, range: &Range<u64>) -> Result<Range<u64>, Fault> {

@@ -6,8 +6,11 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::{Access, Port, Space, Words};
-use crate::{Fault, Memory};
+use super::port::Port;
+use super::space::Space;
+use super::words::Words;
+use crate::fault::Fault;
+use crate::memory::{Access, Memory};
 
 /// LL/SC/VL registers for small values. They start at 0. For long values see [`Wide`](super::Wide).
 #[derive(Clone, Copy, Debug)]
@@ -19,6 +22,7 @@ pub struct Linked {
 /// A register's value, and the right to replace it while nobody else has.
 #[derive(Clone, Copy, Debug)]
 pub struct Link {
+    /// What the register held.
     pub value: u64,
     word: u64,
 }
@@ -32,12 +36,19 @@ impl Linked {
         Self { words: Words::new(space, count), mask: (1 << value_bits.min(32)) - 1 }
     }
 
+    /// Reads a register, and takes a link to it.
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if there is no such register, or a [`Fault`] of the memory.
     pub fn load_linked(&self, me: &Port<impl Memory>, index: usize) -> Result<Link, Fault> {
         let word = self.words.read(me, index)?;
         Ok(Link { value: word & self.mask, word })
     }
 
     /// Whether nothing has been stored since the link was taken.
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if there is no such register, or a [`Fault`] of the memory.
     pub fn validate(
         &self,
         me: &Port<impl Memory>,
@@ -48,6 +59,9 @@ impl Linked {
     }
 
     /// Stores if the link is still valid, and says whether it was.
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if there is no such register, or a [`Fault`] of the memory.
     pub fn store_conditional(
         &self,
         me: &Port<impl Memory>,
@@ -55,13 +69,18 @@ impl Linked {
         link: Link,
         value: u64,
     ) -> Result<bool, Fault> {
-        let (at, new) = (self.words.offset(index)?, self.successor(link.word, value));
+        let at = self.words.offset(index)?;
+        let new = self.successor(link.word, value);
         Ok(me.memory.compare_and_swap(at, link.word, new)? == link.word)
     }
 
     /// Stores, and breaks every link. Only for a register that one process alone changes.
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if there is no such register, or a [`Fault`] of the memory.
     pub fn write(&self, me: &Port<impl Memory>, index: usize, value: u64) -> Result<(), Fault> {
-        let (memory, at) = (&me.memory, self.words.offset(index)?);
+        let memory = &me.memory;
+        let at = self.words.offset(index)?;
         memory.as_one_step(Access::Write, at, || {
             memory.store(at, self.successor(memory.load(at, SeqCst)?, value), SeqCst)
         })

@@ -29,8 +29,11 @@
 
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
-use super::{Access, Port, Space, Words, bits_for};
-use crate::{Fault, LINE, Memory, WORD};
+use super::port::Port;
+use super::space::{Space, bits_for};
+use super::words::Words;
+use crate::fault::Fault;
+use crate::memory::{Access, LINE, Memory, WORD};
 
 /// Marks a hold that is a request: a nonce, and in the low bits the register.
 const REQUEST: u64 = 1 << 63;
@@ -49,6 +52,7 @@ pub struct Cached {
 }
 
 impl Cached {
+    /// The value as of the last refresh.
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -96,7 +100,8 @@ impl Wide {
     ) -> Self {
         let pool = count.saturating_add(processes);
         let buffers = pool.saturating_add(count.saturating_mul(spares));
-        let (index_bits, writer_bits) = (bits_for(buffers), bits_for(processes.saturating_sub(1)));
+        let index_bits = bits_for(buffers);
+        let writer_bits = bits_for(processes.saturating_sub(1));
         if index_bits + writer_bits > MOST_ADDRESS_BITS {
             space.overflow();
         }
@@ -124,6 +129,10 @@ impl Wide {
     }
 
     /// Replaces `into` with the value. This is also load-linked.
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if there is no such register or process, or if the registers are
+    /// damaged. Or a [`Fault`] of the memory.
     pub fn read(
         &self,
         me: &Port<impl Memory>,
@@ -137,6 +146,9 @@ impl Wide {
     }
 
     /// A read that costs one load if the register has not been written since the last one.
+    ///
+    /// # Errors
+    /// As for [`Wide::read`].
     pub fn refresh<'a>(
         &self,
         me: &Port<impl Memory>,
@@ -156,12 +168,20 @@ impl Wide {
     }
 
     /// Load-linked without the value. To validate a link, compare it with this.
+    ///
+    /// # Errors
+    /// [`Fault::OutOfRange`] if there is no such register, or a [`Fault`] of the memory.
     pub fn version(&self, me: &Port<impl Memory>, index: usize) -> Result<Version, Fault> {
         self.registers.read(me, index).map(Version)
     }
 
+    /// Replaces a register's value.
+    ///
+    /// # Errors
+    /// As for [`Wide::read`], and [`Fault::OutOfRange`] if the value exceeds the capacity.
     pub fn write(&self, me: &Port<impl Memory>, index: usize, value: &[u8]) -> Result<(), Fault> {
-        let (memory, at) = (&me.memory, self.registers.offset(index)?);
+        let memory = &me.memory;
+        let at = self.registers.offset(index)?;
         memory.as_one_step(Access::Write, at, || {
             memory.store(at, self.fill(me, index, value)?, SeqCst)?;
             self.let_go(me)
@@ -169,6 +189,9 @@ impl Wide {
     }
 
     /// Writes if nothing has been written since `link`, and says whether it did.
+    ///
+    /// # Errors
+    /// As for [`Wide::write`].
     pub fn store_conditional(
         &self,
         me: &Port<impl Memory>,
@@ -176,7 +199,8 @@ impl Wide {
         link: Version,
         value: &[u8],
     ) -> Result<bool, Fault> {
-        let (memory, at) = (&me.memory, self.registers.offset(index)?);
+        let memory = &me.memory;
+        let at = self.registers.offset(index)?;
         memory.as_one_step(Access::Modify, at, || {
             let found = memory.compare_and_swap(at, link.0, self.fill(me, index, value)?)?;
             self.let_go(me)?;
@@ -214,7 +238,8 @@ impl Wide {
     }
 
     fn hold(&self, me: &Port<impl Memory>, index: usize) -> Result<u64, Fault> {
-        let (memory, hold_at) = (&me.memory, self.holds.offset(me.process)?);
+        let memory = &me.memory;
+        let hold_at = self.holds.offset(me.process)?;
         // The nonce keeps a slow answer to an earlier request from landing on this one.
         let nonce = memory.load(hold_at + WORD, Relaxed)?.wrapping_add(1);
         memory.store(hold_at + WORD, nonce, Relaxed)?;
@@ -262,7 +287,8 @@ impl Wide {
         buffer: usize,
         index: usize,
     ) -> Result<Option<u64>, Fault> {
-        let (memory, claim_at) = (&me.memory, self.claims_at + buffer as u64 * WORD);
+        let memory = &me.memory;
+        let claim_at = self.claims_at + buffer as u64 * WORD;
         let last = memory.load(claim_at, SeqCst)?;
         if last != 0 && self.is_alive(me, last, buffer)? {
             return Ok(None);
@@ -278,7 +304,8 @@ impl Wide {
     }
 
     fn is_alive(&self, me: &Port<impl Memory>, claim: u64, buffer: usize) -> Result<bool, Fault> {
-        let (index, prefix) = (self.index_in(claim), claim >> self.index_bits);
+        let index = self.index_in(claim);
+        let prefix = claim >> self.index_bits;
         let version = prefix << self.index_bits | buffer as u64;
         let writer = (prefix & ((1 << self.writer_bits) - 1)) as usize;
         if self.holds.read(me, writer)? == version || self.registers.read(me, index)? == version {

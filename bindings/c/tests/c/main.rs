@@ -81,7 +81,8 @@ fn the_header_is_current() {
     let config = cbindgen::Config::from_file(package().join("cbindgen.toml")).unwrap();
     let source =
         cbindgen::Builder::new().with_config(config).with_src(package().join("src/lib.rs"));
-    let (path, mut generated) = (package().join("include/checkpointd.h"), Vec::new());
+    let path = package().join("include/checkpointd.h");
+    let mut generated = Vec::new();
     source.generate().unwrap().write(&mut generated);
     if std::env::var_os("CHECKPOINTD_WRITE_HEADER").is_some() {
         fs::write(&path, &generated).unwrap();
@@ -124,7 +125,8 @@ fn monte_carlo_gives_the_same_bits_with_and_without_kills() {
         let states: Vec<_> = cut.workers().iter().map(state).collect();
         (cut.shared().get::<f64>("pi").unwrap().unwrap(), states, said)
     };
-    let (killed, calm) = (finish("checkpoints"), finish("calm"));
+    let killed = finish("checkpoints");
+    let calm = finish("calm");
     assert_eq!(killed, calm);
     assert!((calm.0 - std::f64::consts::PI).abs() < 0.01, "{}", calm.0);
 }

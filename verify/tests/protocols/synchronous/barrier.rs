@@ -1,4 +1,4 @@
-//! The barrier by itself, in the paper's semi-synchronous model: no roster and no referee.
+//! The barrier by itself, in the paper's semi-synchronous model: no clock table and no referee.
 
 use std::cell::RefCell;
 use std::rc::Rc;

@@ -13,23 +13,26 @@ use std::time::{Duration, Instant};
 
 use super::batch::{self, Batch};
 use super::endpoint::{Endpoint, Failed, Operation};
-use super::sys::Far;
-use super::{Address, Answer, Call, Control, FabricError, Region, contains};
-use crate::{Fault, WORD};
+use super::error::FabricError;
+use super::messages::{Address, Answer, Call, Control, Region};
+use super::ranges::contains;
+use super::sys::RemoteSpan;
+use crate::fault::Fault;
+use crate::memory::WORD;
 
 /// The most that one operation moves, so that a deadline suits values of any size.
 const PIECE: usize = 4 << 20;
 const MOST_IN_FLIGHT: usize = 32;
-/// Time counts against a deadline in steps of at most this, so that being stopped costs one step.
-const STEP: Duration = Duration::from_millis(100);
+/// Time counts against a deadline in slices of at most this, so that being stopped costs one.
+const WAIT_SLICE: Duration = Duration::from_millis(100);
 /// No event tells when a connection is made.
-const CONNECTING_STEP: Duration = Duration::from_millis(1);
+const CONNECTING_SLICE: Duration = Duration::from_millis(1);
 
-pub(super) struct Link {
+pub(super) struct Connection {
     /// `None` once cut off. First, so that it closes before the buffers that it may use.
     endpoint: Option<Endpoint>,
     control: Arc<dyn Control>,
-    patience: Duration,
+    timeout: Duration,
     most_pieces: usize,
     regions: Vec<Region>,
     unsent: [Batch; 2],
@@ -37,15 +40,16 @@ pub(super) struct Link {
     in_flight: usize,
 }
 
-impl Link {
+impl Connection {
     pub(super) fn open(
         address: &Address,
         control: Arc<dyn Control>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Self, FabricError> {
         let mut endpoint = Endpoint::open(address.provider, own_address_towards(address.host)?)?;
-        let limits = endpoint.offer.limits();
-        let (buffer_bytes, most_pieces) = (limits.inject_size, limits.rma_iov_limit.max(1));
+        let limits = endpoint.provider_info.limits();
+        let buffer_bytes = limits.inject_size;
+        let most_pieces = limits.rma_iov_limit.max(1);
         if buffer_bytes != address.buffer_bytes {
             return Err(FabricError(format!(
                 "libfabric's buffers have {buffer_bytes} bytes here, and {} on the other host: give \
@@ -53,11 +57,11 @@ impl Link {
                 address.buffer_bytes
             )));
         }
-        endpoint.aim_at(&address.endpoint)?;
+        endpoint.set_peer(&address.endpoint)?;
         Ok(Self {
             endpoint: Some(endpoint),
             control,
-            patience,
+            timeout,
             most_pieces,
             regions: Vec::new(),
             unsent: Batch::pair(),
@@ -81,7 +85,7 @@ impl Link {
         Ok(())
     }
 
-    /// Writes bytes, which may wait for the next [`Link::send`] if they are few.
+    /// Writes bytes, which may wait for the next [`Connection::send`] if they are few.
     pub(super) fn write(&mut self, at: u64, bytes: &[u8]) -> Result<(), Fault> {
         let range = at..at + bytes.len() as u64;
         if self.unsent.iter().any(|batch| batch.overlaps(&range)) {
@@ -90,27 +94,28 @@ impl Link {
         if bytes.len() > batch::MOST_BYTES {
             self.wait()?;
             return bytes.chunks(PIECE).zip(range.step_by(PIECE)).try_for_each(|(piece, at)| {
-                let far = self.locate(at, piece.len())?;
+                let span = self.locate(at, piece.len())?;
                 // No fence lies between the batches and this, so they can travel together.
                 self.send()?;
                 // SAFETY: the piece has that many bytes.
-                unsafe { self.run(Operation::Write(piece.as_ptr()), far) }
+                unsafe { self.run(Operation::Write(piece.as_ptr()), span) }
             });
         }
-        let (far, index) = (self.locate(at, bytes.len())?, Batch::index_for(&range));
+        let span = self.locate(at, bytes.len())?;
+        let index = Batch::index_for(&range);
         if !self.unsent[index].has_room(bytes.len(), self.most_pieces) {
             self.send_batch(index)?;
         }
-        self.unsent[index].push(range, far, bytes);
+        self.unsent[index].push(range, span, bytes);
         Ok(())
     }
 
     pub(super) fn read(&mut self, at: u64, into: &mut [u8]) -> Result<(), Fault> {
         self.complete()?;
         into.chunks_mut(PIECE).zip((at..).step_by(PIECE)).try_for_each(|(piece, at)| {
-            let far = self.locate(at, piece.len())?;
+            let span = self.locate(at, piece.len())?;
             // SAFETY: the piece has that many bytes.
-            unsafe { self.run(Operation::Read(piece.as_mut_ptr()), far) }
+            unsafe { self.run(Operation::Read(piece.as_mut_ptr()), span) }
         })
     }
 
@@ -119,9 +124,9 @@ impl Link {
         self.send()?;
         let pieces = into.chunks_mut(batch::MOST_BYTES / WORD as usize);
         for (piece, addr) in pieces.zip((all.addr..).step_by(batch::MOST_BYTES)) {
-            let far = Far { addr, count: piece.len(), key: all.key };
+            let span = RemoteSpan { addr, count: piece.len(), key: all.key };
             // SAFETY: before this returns, the loads are complete or the endpoint is closed.
-            unsafe { self.post(Operation::Load(piece.as_mut_ptr()), &[far]) }?;
+            unsafe { self.post(Operation::Load(piece.as_mut_ptr()), &[span]) }?;
         }
         self.wait()
     }
@@ -133,14 +138,15 @@ impl Link {
         expected: Option<u64>,
         operand: u64,
     ) -> Result<u64, Fault> {
-        let (far, mut old) = (Far { count: 1, ..self.locate(at, WORD as usize)? }, 0);
+        let span = RemoteSpan { count: 1, ..self.locate(at, WORD as usize)? };
+        let mut old = 0;
         let operation = match &expected {
             Some(expected) => Operation::Swap { expected, new: &operand, old: &mut old },
             None => Operation::Add { operand: &operand, old: &mut old },
         };
         self.send()?;
         // SAFETY: each pointer is to one word.
-        unsafe { self.run(operation, far) }?;
+        unsafe { self.run(operation, span) }?;
         Ok(old)
     }
 
@@ -168,16 +174,16 @@ impl Link {
     }
 
     /// The provider's name for a range, with its length in bytes.
-    fn locate(&mut self, at: u64, count: usize) -> Result<Far, Fault> {
+    fn locate(&mut self, at: u64, count: usize) -> Result<RemoteSpan, Fault> {
         self.endpoint()?;
         let range: Range<u64> = at..at + count as u64;
         let find = |regions: &[Region]| {
             let region = regions.iter().rfind(|region| contains(&region.range, &range))?;
             let addr = region.address.wrapping_add(at - region.range.start);
-            Some(Far { addr, count, key: region.key })
+            Some(RemoteSpan { addr, count, key: region.key })
         };
-        if let Some(far) = find(&self.regions) {
-            return Ok(far);
+        if let Some(span) = find(&self.regions) {
+            return Ok(span);
         }
         match self.call(Call::Open(range.clone())) {
             // That would promise that nothing has changed, perhaps in the middle of a commit.
@@ -188,25 +194,30 @@ impl Link {
     }
 
     /// # Safety
-    /// The operation's pointers must cover the elements at `far` during the call.
-    unsafe fn run(&mut self, operation: Operation, far: Far) -> Result<(), Fault> {
+    /// The operation's pointers must cover the elements at `span` during the call.
+    unsafe fn run(&mut self, operation: Operation, span: RemoteSpan) -> Result<(), Fault> {
         // SAFETY: before this returns, the operation is complete or the endpoint is closed.
-        unsafe { self.post(operation, &[far]) }.and_then(|()| self.wait())
+        unsafe { self.post(operation, &[span]) }.and_then(|()| self.wait())
     }
 
     /// # Safety
     /// As for [`Endpoint::post`]. An error has closed the endpoint.
-    unsafe fn post(&mut self, operation: Operation, far: &[Far]) -> Result<(), Fault> {
+    unsafe fn post(&mut self, operation: Operation, span: &[RemoteSpan]) -> Result<(), Fault> {
         if self.in_flight == MOST_IN_FLIGHT {
             self.wait()?;
         }
-        let mut deadline = Deadline::after(self.patience);
-        // SAFETY: passed on to the caller.
-        while !unsafe { self.endpoint()?.post(operation, far) }.map_err(|Failed| self.cut_off())? {
+        let mut deadline = Deadline::after(self.timeout);
+        loop {
+            // SAFETY: passed on to the caller.
+            let posted = unsafe { self.endpoint()?.post(operation, span) };
+            let posted = posted.map_err(|Failed| self.cut_off())?;
+            if posted {
+                break;
+            }
             // The provider may be connecting anew, having lost operations without a word. This one
             // must not arrive unless they have.
             self.wait()?;
-            self.advance(&mut deadline, CONNECTING_STEP)?;
+            self.advance(&mut deadline, CONNECTING_SLICE)?;
         }
         self.in_flight += 1;
         Ok(())
@@ -214,9 +225,9 @@ impl Link {
 
     /// Waits for every operation that has been posted.
     fn wait(&mut self) -> Result<(), Fault> {
-        let mut deadline = Deadline::after(self.patience);
+        let mut deadline = Deadline::after(self.timeout);
         while self.in_flight > 0 {
-            self.advance(&mut deadline, STEP)?;
+            self.advance(&mut deadline, WAIT_SLICE)?;
         }
         self.sent.clear();
         Ok(())
@@ -257,7 +268,7 @@ impl Deadline {
 
     fn has_passed(&mut self) -> bool {
         let before = std::mem::replace(&mut self.last_look, Instant::now());
-        self.left = self.left.saturating_sub(STEP.min(self.last_look - before));
+        self.left = self.left.saturating_sub(WAIT_SLICE.min(self.last_look - before));
         self.left.is_zero()
     }
 }

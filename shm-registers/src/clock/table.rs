@@ -1,22 +1,24 @@
 //! The time, and the step that each process must finish next: what both real clocks keep in memory.
 //!
-//! Whoever moves the clock reads the time, then the roster, and then swaps the time. A newcomer
-//! signs the roster and then reads the time. A mover who missed the signature read that time or
+//! Whoever moves the clock reads the time, then the table, and then swaps the time. A newcomer
+//! writes its entry and then reads the time. A mover who missed the entry read that time or
 //! an older one, so at most one move ignores the newcomer, who starts wherever that move ends.
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::ClockSite;
-use crate::{Bell, Fault, LINE, Memory, WORD};
+use super::site::ClockSite;
+use crate::bell::Bell;
+use crate::fault::Fault;
+use crate::memory::{LINE, Memory, WORD};
 
 /// No clock gets this far, so a later time is damage. Protocols may add to a time without checks.
 const END_OF_TIME: u64 = 1 << 62;
 
-/// What the roster says about one process.
+/// What the table says about one process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Duty(u64);
+pub(super) struct DueStep(u64);
 
-impl Duty {
+impl DueStep {
     pub(super) const IDLE: Self = Self(0);
     /// Holds the clock until the process is dead.
     pub(super) const OVERRAN: Self = Self(1);
@@ -33,56 +35,63 @@ impl Duty {
     }
 }
 
-pub(super) struct Roster<M> {
+pub(super) struct ClockTable<M> {
     pub(super) memory: M,
     pub(super) site: ClockSite,
 }
 
-impl<M: Memory> Roster<M> {
+impl<M: Memory> ClockTable<M> {
     pub(super) fn now(&self) -> Result<u64, Fault> {
         let now = self.memory.load(self.site.at, SeqCst)?;
         if now < END_OF_TIME { Ok(now) } else { Err(Fault::OutOfRange) }
     }
 
-    pub(super) fn duty(&self, process: usize) -> Result<Duty, Fault> {
-        self.memory.load(self.line(process)?, SeqCst).map(Duty)
+    pub(super) fn due_step(&self, process: usize) -> Result<DueStep, Fault> {
+        self.memory.load(self.entry_at(process)?, SeqCst).map(DueStep)
     }
 
     pub(super) fn bell(&self, process: usize) -> Result<Bell, Fault> {
-        Ok(Bell(self.line(process)? + WORD))
+        Ok(Bell(self.entry_at(process)? + WORD))
     }
 
-    /// Returns whether the duty was still `old`.
-    pub(super) fn replace(&self, process: usize, old: Duty, new: Duty) -> Result<bool, Fault> {
-        Ok(self.memory.compare_and_swap(self.line(process)?, old.0, new.0)? == old.0)
+    /// Returns whether the entry was still `old`.
+    pub(super) fn replace(
+        &self,
+        process: usize,
+        old: DueStep,
+        new: DueStep,
+    ) -> Result<bool, Fault> {
+        Ok(self.memory.compare_and_swap(self.entry_at(process)?, old.0, new.0)? == old.0)
     }
 
     pub(super) fn clear(&self, process: usize) -> Result<(), Fault> {
-        self.memory.store(self.line(process)?, Duty::IDLE.0, SeqCst)
+        self.memory.store(self.entry_at(process)?, DueStep::IDLE.0, SeqCst)
     }
 
     /// Signs an idle process up for the next step, and returns that. `None` if someone else changed
-    /// its duty meanwhile.
+    /// its entry meanwhile.
     pub(super) fn sign_up(&self, process: usize) -> Result<Option<u64>, Fault> {
-        self.memory.store(self.line(process)?, Duty::ENTERING.0, SeqCst)?;
+        self.memory.store(self.entry_at(process)?, DueStep::ENTERING.0, SeqCst)?;
         let next = self.now()? + 1;
-        Ok(self.replace(process, Duty::ENTERING, Duty::step(next))?.then_some(next))
+        Ok(self.replace(process, DueStep::ENTERING, DueStep::step(next))?.then_some(next))
     }
 
     /// Calls `visit` for each process that has yet to finish the step `now`.
     pub(super) fn for_each_due(
         &self,
         now: u64,
-        mut visit: impl FnMut(usize, Duty) -> Result<(), Fault>,
+        mut visit: impl FnMut(usize, DueStep) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
-        (0..self.site.processes).try_for_each(|process| match self.duty(process)? {
-            duty if duty.due().is_some_and(|due| due <= now) => visit(process, duty),
+        (0..self.site.processes).try_for_each(|process| match self.due_step(process)? {
+            due_step if due_step.due().is_some_and(|due| due <= now) => visit(process, due_step),
             _ => Ok(()),
         })
     }
 
-    fn line(&self, process: usize) -> Result<u64, Fault> {
-        let line = || self.site.at + (process as u64 + 1) * LINE;
-        (process < self.site.processes).then(line).ok_or(Fault::OutOfRange)
+    fn entry_at(&self, process: usize) -> Result<u64, Fault> {
+        if process >= self.site.processes {
+            return Err(Fault::OutOfRange);
+        }
+        Ok(self.site.at + (process as u64 + 1) * LINE)
     }
 }
