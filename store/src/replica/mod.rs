@@ -31,10 +31,10 @@ use self::objects::Objects;
 use self::remote::Remote;
 pub use self::unchecked::{Unchecked, note_start_without_replica};
 pub use self::writer::{Replica, Standing};
-use crate::{Archive, Result};
+use crate::{Archive, Error, Result};
 
 /// The objects under one prefix. A write is atomic, and shows in every later read and listing.
-/// After an error it may have happened, or happen yet. A request that gets no answer fails with
+/// After an error it may have happened, or happen yet. During an outage a request fails with
 /// `TimedOut` or `NotConnected`.
 pub trait Bucket: Send + Sync {
     /// Where this is, for messages.
@@ -46,7 +46,7 @@ pub trait Bucket: Send + Sync {
     fn get(&self, key: &str, range: Range<u64>) -> io::Result<Vec<u8>>;
     /// Writes an object under a key that nobody else uses.
     fn put(&self, key: &str, bytes: Vec<u8>) -> io::Result<()>;
-    /// Fails with `AlreadyExists` if the key is taken.
+    /// Fails with `AlreadyExists` if the key is taken, which an attempt of this very call may have done.
     fn create(&self, key: &str, bytes: Vec<u8>) -> io::Result<()>;
     /// Succeeds for objects that are gone already.
     fn remove(&self, keys: &[String]) -> io::Result<()>;
@@ -56,7 +56,15 @@ pub trait Bucket: Send + Sync {
 pub fn archive(bucket: Arc<dyn Bucket>) -> Result<Option<Archive>> {
     let remote = Remote(bucket);
     let view = remote.load()?;
-    Ok((view.head.number > 0).then(|| Archive::on(Objects::following(remote, view).folder())))
+    if view.head.number == 0 {
+        return Ok(None);
+    }
+    if view.has_lost_all_manifests() {
+        let reason = "it has held checkpoints, but no manifest is left. If it is a copy, let the \
+                      copying finish";
+        return Err(Error::Damaged { path: remote.path(""), reason: reason.into() });
+    }
+    Ok(Some(Archive::on(Objects::following(remote, view).folder())))
 }
 
 /// Never 0. The hasher's keys come from the kernel, and differ for each call.

@@ -102,8 +102,7 @@ impl Disk for Objects {
             size: bytes.len() as u64,
         };
         self.0.remote.0.put(&view.key(&object), bytes)?;
-        let replaced = view.files.insert(to.into(), object);
-        view.strays.extend(replaced);
+        view.insert(object);
         Ok(())
     }
 

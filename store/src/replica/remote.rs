@@ -1,13 +1,13 @@
 //! The names of a replica's objects, and reading and committing its heads.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Bucket;
-use crate::error::{Error, Result, found};
+use crate::error::{Error, Result};
 use crate::folder::{MAX_ID, Name};
 use crate::format::head::Head;
 
@@ -45,6 +45,21 @@ impl Object {
         };
         (object.to_string() == text).then_some(object)
     }
+
+    fn manifest_id(&self) -> Option<u64> {
+        match self.name {
+            Name::Manifest(id) => Some(id),
+            _ => None,
+        }
+    }
+
+    /// The checkpoint that a pack was written for.
+    fn pack_checkpoint(&self) -> Option<u64> {
+        match self.name {
+            Name::Pack(pack) => Some(pack.checkpoint),
+            _ => None,
+        }
+    }
 }
 
 /// A head, and the changes that a writer has made since.
@@ -56,6 +71,9 @@ pub(super) struct View {
     pub files: BTreeMap<String, Object>,
     /// Objects that are there, and do not count.
     pub strays: Vec<Object>,
+    /// Objects that count, and are not there. A copy of the bucket may yet bring them, so the next
+    /// head lists them too.
+    pub missing: Vec<Object>,
     /// The numbers of the heads that are there, in rising order.
     heads: Vec<u64>,
 }
@@ -67,29 +85,58 @@ impl View {
 
     /// Of the newest checkpoint, even if its manifest has been lost.
     pub fn highest_id(&self) -> Option<u64> {
-        let id = |object: &Object| match object.name {
-            Name::Manifest(id) => Some(id),
-            _ => None,
-        };
-        self.files.values().filter_map(id).chain([self.head.highest_id]).max().filter(|id| *id > 0)
+        let ids = self.files.values().filter_map(Object::manifest_id);
+        ids.chain([self.head.highest_id]).max().filter(|id| *id > 0)
+    }
+
+    /// Whether the replica has held a checkpoint, and no manifest is left.
+    pub fn has_lost_all_manifests(&self) -> bool {
+        let has_manifest = self.files.values().any(|object| object.manifest_id().is_some());
+        self.head.highest_id > 0 && !has_manifest
+    }
+
+    /// Lets an object count, in place of any other of the same file.
+    pub fn insert(&mut self, object: Object) {
+        self.missing.retain(|missing| missing.name != object.name);
+        let replaced = self.files.insert(object.name.to_string(), object);
+        self.strays.extend(replaced);
     }
 
     /// Lets those of the `listed` objects count that are among `wanted`.
-    fn sort_out(&mut self, listed: Vec<Object>, mut wanted: Vec<String>) {
-        wanted.sort_unstable();
-        let counts = |object: &Object| wanted.binary_search(&object.to_string()).is_ok();
-        let (files, strays): (Vec<_>, _) = listed.into_iter().partition(counts);
-        self.files = files.into_iter().map(|object| (object.name.to_string(), object)).collect();
-        self.strays = strays;
+    fn sort_out(&mut self, listed: Vec<Object>, wanted: Vec<String>) {
+        let mut wanted = BTreeSet::from_iter(wanted);
+        self.files.clear();
+        self.strays.clear();
+        for object in listed {
+            if wanted.remove(&object.to_string()) {
+                self.insert(object);
+            } else {
+                self.strays.push(object);
+            }
+        }
+        self.missing = wanted.iter().filter_map(|name| Object::parse(name, 0)).collect();
+    }
+
+    /// Lets every manifest count. This departs from rule 2, at no risk: nothing builds on a manifest.
+    fn adopt_stray_manifests(&mut self) {
+        let is_manifest = |object: &mut Object| object.manifest_id().is_some();
+        let manifests: Vec<_> = self.strays.extract_if(.., is_manifest).collect();
+        for manifest in manifests {
+            self.insert(manifest);
+        }
     }
 
     fn next_head(&self) -> Head {
-        let (number, highest_id) = (self.head.number + 1, self.highest_id().unwrap_or(0));
-        Head { number, highest_id, objects: self.names(), ..self.head.clone() }
+        Head {
+            number: self.head.number + 1,
+            highest_id: self.highest_id().unwrap_or(0),
+            objects: self.names(),
+            ..self.head.clone()
+        }
     }
 
     fn names(&self) -> Vec<String> {
-        self.files.values().map(Object::to_string).collect()
+        self.files.values().chain(&self.missing).map(Object::to_string).collect()
     }
 }
 
@@ -148,27 +195,39 @@ impl Remote {
     pub fn load(&self) -> Result<View> {
         for _ in 0..MAX_LOADS {
             let heads = self.heads("")?;
-            let read = heads.last().map(|&(number, size)| self.read_head(number, size));
-            let heads: Vec<u64> = heads.into_iter().map(|(number, _)| number).collect();
-            let mut view = match read.map(found).transpose() {
-                Ok(Some(Some(head))) => {
-                    let (listed, wanted) = (self.objects(head.generation)?, head.objects.clone());
-                    let mut view = View { head, ..View::default() };
-                    view.sort_out(listed, wanted);
-                    view
-                }
-                Ok(Some(None)) => continue,
-                Ok(None) | Err(Error::Damaged { .. }) => self.salvage(heads.last().copied())?,
-                Err(error) => return Err(error),
+            let mut view = match heads.last() {
+                None => self.salvage(None)?,
+                Some(&(number, size)) => match self.read_head(number, size) {
+                    Ok(head) => self.view_from(head)?,
+                    Err(Error::Damaged { .. }) => self.salvage(Some(number))?,
+                    // A writer has moved on, and removed it.
+                    Err(error) if error.is_not_found() => continue,
+                    Err(error) => return Err(error),
+                },
             };
-            // Whatever is amiss may be the work of a writer that has moved on.
-            let whole = view.head.writer != 0 && view.files.len() == view.head.objects.len();
-            if whole || self.head_numbers()?.last() == heads.last() {
-                view.heads = heads;
+            view.heads = heads.into_iter().map(|(number, _)| number).collect();
+            // Whatever else is amiss may be the work of such a writer too.
+            let is_whole = view.head.writer != 0 && view.missing.is_empty();
+            if is_whole || self.head_numbers()?.last() == view.heads.last() {
+                if view.has_lost_all_manifests() {
+                    view.adopt_stray_manifests();
+                }
                 return Ok(view);
             }
         }
         Err(self.failed("read", "", io::Error::other("it changes faster than it can be read")))
+    }
+
+    fn view_from(&self, head: Head) -> Result<View> {
+        let listed = self.objects(head.generation)?;
+        // Whoever uploaded this had read a later head, which is lost or has not been copied.
+        if listed.last().is_some_and(|object| object.head > head.number + 1) {
+            return self.salvage(Some(head.number));
+        }
+        let wanted = head.objects.clone();
+        let mut view = View { head, ..View::default() };
+        view.sort_out(listed, wanted);
+        Ok(view)
     }
 
     fn read_head(&self, number: u64, size: u64) -> Result<Head> {
@@ -187,17 +246,22 @@ impl Remote {
         Ok(head)
     }
 
-    /// Without a legible head, every object counts. In an unused replica there are none.
-    fn salvage(&self, number: Option<u64>) -> Result<View> {
-        let (mut generation, mut objects) = (0, self.objects(0)?);
-        if objects.is_empty() {
-            (generation, objects) = self.current_generation()?;
-        }
-        let number = number.max(objects.last().map(|object| object.head)).unwrap_or(0);
-        let mut view = View::default();
+    /// Without the newest head, every object counts. In an unused replica there are none.
+    fn salvage(&self, highest_head: Option<u64>) -> Result<View> {
+        let beside_heads = self.objects(0)?;
+        let (generation, objects) = match beside_heads.is_empty() {
+            true => self.current_generation()?,
+            false => (0, beside_heads),
+        };
+        let number = highest_head.max(objects.last().map(|object| object.head)).unwrap_or(0);
+        // Only a head can show that there never was a checkpoint, so any remains stand for one.
+        let newest_manifest = objects.iter().filter_map(Object::manifest_id).max();
+        let newest_pack = objects.iter().filter_map(Object::pack_checkpoint).max();
+        let highest_id = newest_manifest.or(newest_pack).or(highest_head.and(Some(1))).unwrap_or(0);
+
+        let head = Head { number, generation, highest_id, doubted: number, ..Head::default() };
+        let mut view = View { head, ..View::default() };
         view.files.extend(objects.into_iter().map(|object| (object.name.to_string(), object)));
-        let objects = view.names();
-        view.head = Head { number, generation, doubted: number, objects, ..Head::default() };
         Ok(view)
     }
 
@@ -243,15 +307,28 @@ impl Remote {
             return Err(Error::Invalid { reason });
         }
         view.head = view.next_head();
-        if !self.create_head("", &view.head)? {
-            return Err(self.taken());
-        }
+        let is_new = self.create_head("", &view.head)?;
         // A successor may have used this number and removed it again.
-        view.heads = self.head_numbers()?;
-        if view.heads.last() != Some(&view.head.number) {
+        let heads = self.heads("")?;
+        let Some(&(_, size)) = heads.last().filter(|(number, _)| *number == view.head.number)
+        else {
+            return Err(self.taken());
+        };
+        if !is_new && !self.is_stored(&view.head, size)? {
             return Err(self.taken());
         }
+        view.heads = heads.into_iter().map(|(number, _)| number).collect();
         Ok(())
+    }
+
+    /// A request that is repeated, because its answer was lost, finds the head that it has made. No
+    /// other writer makes the same one.
+    fn is_stored(&self, head: &Head, size: u64) -> Result<bool> {
+        match self.read_head(head.number, size) {
+            Ok(stored) => Ok(stored == *head),
+            Err(error) if error.is_damage() || error.is_not_found() => Ok(false),
+            Err(error) => Err(error),
+        }
     }
 
     /// Returns false if there is one already.

@@ -114,6 +114,11 @@ impl Session {
         }
     }
 
+    /// Whether the replica has lost a pack that `local`'s checkpoint `id` needs.
+    pub fn has_lost_data_of(&mut self, local: &Archive, id: u64) -> Result<bool> {
+        Ok(!self.store.has_data_of(&local.checkpoint(id)?)?)
+    }
+
     pub fn send(
         &mut self,
         author: &mut Author,
@@ -133,6 +138,10 @@ impl Session {
         })?;
         // One head adds the new checkpoint and drops the old. It is due even if pruning fails.
         let pruned = self.store.prune();
+        if self.newest.as_ref().is_none_or(|newest| newest.id <= id) {
+            // The job has gone on without them.
+            self.objects.view().missing.clear();
+        }
         self.commit(author)?;
         self.newest = self.newest.take().filter(|newest| newest.id > id).or(Some(summary));
         author.remote.collect(&mut self.objects.view()).and(pruned)

@@ -211,15 +211,22 @@ impl Replica {
         if !session.ours {
             return Err(author.remote.taken());
         }
-        let (held, mut ids) = (session.archive().ids()?, local.ids()?);
-        ids.retain(|id| *id < before && held.binary_search(id).is_err());
+        let held = session.archive().ids()?;
+        let has_lost_objects = !session.objects.view().missing.is_empty();
+        let mut ids = local.ids()?;
+        ids.retain(|id| *id < before && (has_lost_objects || held.binary_search(id).is_err()));
         self.passed_over.retain(|id| ids.binary_search(id).is_ok());
         ids.retain(|id| !self.passed_over.contains(id));
         for id in ids {
             let (author, session) = self.parts()?;
-            let sent = local.summary(id).and_then(|summary| match summary.label {
-                Some(_) => session.send(author, local, id, progress).map(|()| true),
-                None => Ok(false),
+            let sent = local.summary(id).and_then(|summary| {
+                if summary.label.is_none() {
+                    return Ok(false);
+                }
+                if held.binary_search(&id).is_err() || session.has_lost_data_of(local, id)? {
+                    session.send(author, local, id, progress)?;
+                }
+                Ok(true)
             });
             match sent {
                 Ok(true) => continue,

@@ -180,3 +180,28 @@ fn a_listing_goes_on_past_its_first_page() {
     (0..1000).for_each(|number| bucket.put(&format!("runs/one/-{number}"), b""));
     Machine::new(&bucket).spawn("", "ctl put word=one").wait().expect(0, &["has checkpoint 1"]);
 }
+
+#[test]
+#[ignore = "needs an S3 server: run .ci/replica"]
+fn a_replica_that_has_lost_its_manifests_is_damaged_and_resumes_once_they_are_back() {
+    const SCRIPT: &str = "seq 50000 | ctl put --file data=-";
+    for loses_head in [false, true] {
+        let bucket = Bucket::create();
+        Machine::new(&bucket).spawn("", SCRIPT).wait().ok();
+        let packs = bucket.keys(".pack");
+        let manifest_key = bucket.keys(".manifest").remove(0);
+        let manifest = bucket.take(&manifest_key);
+        if loses_head {
+            bucket.take(&bucket.keys(".head")[0]);
+        }
+
+        let machine = Machine::new(&bucket);
+        for _ in 0..2 {
+            machine.ctl("verify").expect(5, &["no manifest"]);
+            machine.spawn("", SCRIPT).wait().expect(1, &["is damaged", "--fresh"]);
+        }
+        assert_eq!(bucket.keys(".pack"), packs);
+        bucket.put(&manifest_key, &manifest);
+        machine.spawn("", SCRIPT).wait().expect(0, &["downloaded checkpoint 1"]);
+    }
+}

@@ -41,6 +41,13 @@ impl Bucket {
         self.put(key, &bytes);
     }
 
+    /// Deletes an object, and returns its bytes.
+    pub fn take(&self, key: &str) -> Vec<u8> {
+        let bytes = self.request("GET", &format!("/{key}"), b"");
+        self.request("DELETE", &format!("/{key}"), b"");
+        bytes
+    }
+
     pub fn put(&self, key: &str, bytes: &[u8]) {
         self.request("PUT", &format!("/{key}"), bytes);
     }
@@ -58,7 +65,7 @@ impl Bucket {
         stream.write_all(&[header.as_bytes(), body].concat()).unwrap();
         let mut reply = Vec::new();
         stream.read_to_end(&mut reply).unwrap();
-        assert_eq!(&reply[9..12], b"200", "{}", reply.escape_ascii());
+        assert!(matches!(&reply[9..12], b"200" | b"204"), "{}", reply.escape_ascii());
         reply.split_off(reply.windows(4).position(|four| four == b"\r\n\r\n").unwrap() + 4)
     }
 }

@@ -17,6 +17,8 @@ pub enum Fault {
     Unanswered,
     /// This request fails, and takes effect when [`Link::deliver`] is called.
     Delayed,
+    /// This request takes effect, its answer is lost, and the client sends it again.
+    Repeated,
 }
 
 type Effect = Box<dyn FnOnce(&mut Objects) + Send>;
@@ -80,7 +82,7 @@ impl Link {
     fn request<T>(
         &self,
         key: &str,
-        effect: impl FnOnce(&mut Objects, String) -> io::Result<T> + Send + 'static,
+        effect: impl FnOnce(&mut Objects, String) -> io::Result<T> + Clone + Send + 'static,
     ) -> io::Result<T> {
         let (key, mut line) = (format!("{}{key}", self.prefix), self.line());
         let number = line.requests;
@@ -93,6 +95,10 @@ impl Link {
             Some((at, Fault::Unanswered)) if number == at => drop(effect(&mut self.objects(), key)),
             Some((at, Fault::Delayed)) if number == at => {
                 line.delayed = Some(Box::new(|objects| drop(effect(objects, key))))
+            }
+            Some((at, Fault::Repeated)) if number == at => {
+                drop(effect.clone()(&mut self.objects(), key.clone()));
+                return effect(&mut self.objects(), key);
             }
             _ => return effect(&mut self.objects(), key),
         }
@@ -136,7 +142,8 @@ impl Bucket for Link {
     }
 
     fn put(&self, key: &str, bytes: Vec<u8>) -> io::Result<()> {
-        self.write(key, bytes, true)
+        assert!(!self.objects().contains_key(&format!("{}{key}", self.prefix)), "{key} is reused");
+        self.write(key, bytes, false)
     }
 
     fn create(&self, key: &str, bytes: Vec<u8>) -> io::Result<()> {

@@ -52,6 +52,20 @@ fn a_whole_checkpoint_stays_whichever_request_fails_and_the_next_attempt_succeed
 }
 
 #[test]
+fn a_request_that_is_sent_twice_goes_unnoticed() {
+    for step in 0.. {
+        let (mut machine, _) = about_to_upload(&Link::default());
+        machine.link.fail_after(step, Fault::Repeated);
+        machine.upload().unwrap();
+        machine.assert_replicated();
+        if !machine.link.mend() {
+            assert!(step > 10);
+            break;
+        }
+    }
+}
+
+#[test]
 fn an_old_machine_that_wakes_at_any_request_cannot_harm_its_successor() {
     for uploads in 0..3 {
         for step in 0.. {

@@ -2,6 +2,7 @@
 
 mod bucket;
 mod faults;
+mod losses;
 mod sample;
 mod uploads;
 
