@@ -2,7 +2,9 @@
 
 mod losses;
 mod outages;
+mod proxy;
 mod resuming;
+mod retries;
 mod rivals;
 mod server;
 
