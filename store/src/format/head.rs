@@ -22,7 +22,7 @@ pub(crate) struct Head {
     /// The highest checkpoint id so far, even if its manifest has been lost. 0 if there is none.
     pub highest_id: u64,
     /// Damage has been seen, so objects written for heads up to this one are not presumed sound.
-    pub doubted: u64,
+    pub verify_through: u64,
     /// What the job was last started as.
     pub command: String,
     /// The names of the objects that count.
@@ -32,8 +32,8 @@ pub(crate) struct Head {
 impl Head {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = preamble(MAGIC, VERSION).to_vec();
-        let Self { number, writer, generation, run, highest_id, doubted, .. } = self;
-        for number in [number, writer, generation, run, highest_id, doubted] {
+        let Self { number, writer, generation, run, highest_id, verify_through, .. } = self;
+        for number in [number, writer, generation, run, highest_id, verify_through] {
             out.extend(number.to_le_bytes());
         }
         put_text(&mut out, &self.command);
@@ -59,7 +59,7 @@ impl Head {
             generation: fields.u64().filter(|generation| *generation < u64::MAX)?,
             run: fields.u64().filter(|run| *run < u64::MAX)?,
             highest_id: fields.u64()?,
-            doubted: fields.u64()?,
+            verify_through: fields.u64()?,
             command: fields.text()?,
             objects: fields.list(Fields::text)?,
         };

@@ -12,62 +12,22 @@
 //! 3. Only after committing head n does a writer remove objects: those uploaded for n or earlier
 //!    that n does not list. By rule 2, no later head can list them.
 
-mod note;
-mod objects;
+mod bucket;
+mod disk;
+mod heads;
+mod line_file;
+mod loaded;
+mod object;
+mod random;
 mod read_ahead;
+mod reader;
 mod receipt;
-mod remote;
-mod session;
 mod unchecked;
+mod view;
 mod writer;
 
-use std::hash::{BuildHasher, RandomState};
-use std::io;
-use std::ops::Range;
-use std::sync::Arc;
-
-pub use self::note::Tenure;
-use self::objects::Objects;
-use self::remote::Remote;
+pub use self::bucket::Bucket;
+pub use self::line_file::Tenure;
+pub use self::reader::archive;
 pub use self::unchecked::{Unchecked, note_start_without_replica};
 pub use self::writer::{Replica, Standing};
-use crate::{Archive, Error, Result};
-
-/// The objects under one prefix. A write is atomic, and shows in every later read and listing.
-/// After an error it may have happened, or happen yet. During an outage a request fails with
-/// `TimedOut` or `NotConnected`.
-pub trait Bucket: Send + Sync {
-    /// Where this is, for messages.
-    fn url(&self) -> &str;
-    /// The names and sizes of the objects directly in `folder`, which is empty or ends with `/`.
-    /// The folders in it are listed too, with a `/` after their names.
-    fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>>;
-    /// Fails with `NotFound` if there is no such object. The range is not empty.
-    fn get(&self, key: &str, range: Range<u64>) -> io::Result<Vec<u8>>;
-    /// Writes an object under a key that nobody else uses.
-    fn put(&self, key: &str, bytes: Vec<u8>) -> io::Result<()>;
-    /// Fails with `AlreadyExists` if the key is taken, which an attempt of this very call may have done.
-    fn create(&self, key: &str, bytes: Vec<u8>) -> io::Result<()>;
-    /// Succeeds for objects that are gone already.
-    fn remove(&self, keys: &[String]) -> io::Result<()>;
-}
-
-/// Reads a replica while its writer goes on. `None` if nothing has been written there.
-pub fn archive(bucket: Arc<dyn Bucket>) -> Result<Option<Archive>> {
-    let remote = Remote(bucket);
-    let view = remote.load()?;
-    if view.head.number == 0 {
-        return Ok(None);
-    }
-    if view.has_lost_all_manifests() {
-        let reason = "it has held checkpoints, but no manifest is left. If it is a copy, let the \
-                      copying finish";
-        return Err(Error::Damaged { path: remote.path(""), reason: reason.into() });
-    }
-    Ok(Some(Archive::on(Objects::following(remote, view).folder())))
-}
-
-/// Never 0. The hasher's keys come from the kernel, and differ for each call.
-fn random() -> u64 {
-    RandomState::new().hash_one(()) | 1
-}

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::Bucket;
+use super::bucket::Bucket;
 use crate::format::chunk::CHUNK;
 
 /// A request is for this much at first, and grows as long as reading moves forward.
@@ -39,7 +39,8 @@ impl ReadAhead {
     pub fn read(
         &self,
         bucket: &dyn Bucket,
-        (key, size): (&str, u64),
+        key: &str,
+        size: u64,
         offset: u64,
         into: &mut [u8],
     ) -> io::Result<()> {

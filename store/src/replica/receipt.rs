@@ -4,14 +4,14 @@
 //! that attempt. So a kill cannot lock a directory out, while a copy of it is locked out as soon as
 //! the other has committed anything.
 
-use super::note::Note;
+use super::line_file::LineFile;
 use crate::error::Result;
 use crate::format::head::Head;
 
 /// More than one matters when attempts were in flight at a kill, or the directory has had other replicas.
 const MAX_LINES: usize = 64;
 
-pub(super) struct Receipt(pub Note);
+pub(super) struct Receipt(pub LineFile);
 
 impl Receipt {
     pub fn covers(&self, head: &Head) -> Result<bool> {
@@ -22,8 +22,8 @@ impl Receipt {
         Ok(head.number == 0 || self.read()?.iter().any(wrote))
     }
 
-    /// Notes that `writer` is about to commit the head after `base`.
-    pub fn note(&self, base: &Head, writer: u64) -> Result<()> {
+    /// Records that `writer` is about to commit the head after `base`.
+    pub fn record(&self, base: &Head, writer: u64) -> Result<()> {
         let mut lines = self.read()?;
         lines.retain(|(other, _)| *other != writer);
         // However many attempts fail, the line that covers the base must stay.

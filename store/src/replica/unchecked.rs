@@ -5,7 +5,7 @@
 
 use std::path::Path;
 
-use super::note::{Note, Tenure};
+use super::line_file::{LineFile, Tenure};
 use crate::error::Result;
 
 /// In place of an address, for a start that named none.
@@ -42,17 +42,20 @@ pub fn note_start_without_replica(receipt: &Path, base: u64) -> Result<()> {
 
 /// A line for each replica: the base, `fresh` or `resumed`, and the address.
 pub(super) struct UncheckedStarts {
-    pub note: Note,
+    pub file: LineFile,
     url: String,
 }
 
 impl UncheckedStarts {
     pub fn beside(receipt: &Path, url: &str, tenure: Tenure) -> Self {
-        Self { note: Note { path: receipt.with_extension("unchecked"), tenure }, url: url.into() }
+        Self {
+            file: LineFile { path: receipt.with_extension("unchecked"), tenure },
+            url: url.into(),
+        }
     }
 
     pub fn get(&self) -> Result<Option<Unchecked>> {
-        Ok(self.note.read()?.lines().filter_map(|line| self.parse(line)).reduce(Unchecked::and))
+        Ok(self.file.read()?.lines().filter_map(|line| self.parse(line)).reduce(Unchecked::and))
     }
 
     pub fn add(&self, start: Unchecked) -> Result<()> {
@@ -66,16 +69,18 @@ impl UncheckedStarts {
     }
 
     fn set(&self, line: Option<String>) -> Result<()> {
-        let text = self.note.read()?;
+        let text = self.file.read()?;
         let others = text.lines().filter(|line| self.parse(line).is_none()).map(String::from);
-        self.note.write(line.into_iter().chain(others))
+        self.file.write(line.into_iter().chain(others))
     }
 
     /// `None` for another replica's line.
     fn parse(&self, line: &str) -> Option<Unchecked> {
         let (base, rest) = line.split_once(' ')?;
-        let (kind, _) =
-            rest.split_once(' ').filter(|(_, url)| [&self.url, ANY_REPLICA].contains(url))?;
+        let (kind, url) = rest.split_once(' ')?;
+        if url != self.url && url != ANY_REPLICA {
+            return None;
+        }
         Some(Unchecked { base: base.parse().ok()?, fresh: kind == "fresh" })
     }
 }

@@ -4,14 +4,16 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Bucket;
-use super::note::{Note, Tenure};
+use super::bucket::Bucket;
+use super::line_file::{LineFile, Tenure};
+use super::loaded::{Committer, LoadedReplica};
 use super::receipt::Receipt;
-use super::session::{Author, Session};
 use super::unchecked::{Unchecked, UncheckedStarts};
+use crate::archive::Archive;
 use crate::error::{Error, Result};
 use crate::folder::{Folder, MAX_ID};
-use crate::{Archive, Options, Store, Summary};
+use crate::types::{Options, Summary};
+use crate::writer::Store;
 
 /// What [`Replica::look`] found.
 pub struct Standing {
@@ -36,14 +38,14 @@ pub struct Standing {
 /// The one writer of a replica. After any error but [`Error::Taken`] and [`Error::Invalid`], a
 /// later call can succeed.
 pub struct Replica {
-    author: Author,
+    committer: Committer,
     options: Options,
-    session: Option<Session>,
+    loaded: Option<LoadedReplica>,
     /// Damage was reported, and no head says so yet.
-    doubtful: bool,
+    damage_reported: bool,
     unchecked: UncheckedStarts,
     /// Older local checkpoints that are not to be uploaded.
-    passed_over: BTreeSet<u64>,
+    skipped: BTreeSet<u64>,
     /// Those of them that are damaged, until the caller has heard of it.
     left_out: Vec<(u64, Error)>,
 }
@@ -59,18 +61,18 @@ impl Replica {
         let tenure = Tenure::default();
         Self {
             unchecked: UncheckedStarts::beside(&receipt, bucket.url(), tenure.clone()),
-            author: Author::new(bucket, Receipt(Note { path: receipt, tenure }), command),
+            committer: Committer::new(bucket, Receipt(LineFile { path: receipt, tenure }), command),
             options,
-            session: None,
-            doubtful: false,
-            passed_over: BTreeSet::new(),
+            loaded: None,
+            damage_reported: false,
+            skipped: BTreeSet::new(),
             left_out: Vec::new(),
         }
     }
 
     /// End it before giving up the directory's lock.
     pub fn tenure(&self) -> Tenure {
-        self.unchecked.note.tenure.clone()
+        self.unchecked.file.tenure.clone()
     }
 
     /// Notes a start for which the replica did not answer. [`Replica::prepare`] acts on it, in this
@@ -86,10 +88,11 @@ impl Replica {
 
     /// Reads the replica afresh, and changes nothing.
     pub fn look(&mut self) -> Result<Standing> {
-        self.session = None;
+        self.loaded = None;
         let unchecked = self.unchecked.get()?;
-        let (author, Session { objects, ours, newest, .. }) = self.parts()?;
-        let (archive, view) = (Archive::on(objects.folder()), objects.view());
+        let (committer, LoadedReplica { disk, ours, newest, .. }) = self.load_if_stale()?;
+        let archive = Archive::on(disk.folder());
+        let view = disk.view();
         Ok(Standing {
             ours: *ours,
             run: view.head.run.max(newest.as_ref().map_or(0, |newest| newest.job.run)),
@@ -97,7 +100,7 @@ impl Replica {
             highest_id: view.highest_id(),
             newest: newest.clone(),
             unchecked,
-            aside: author.remote.last_aside(&view),
+            aside: committer.heads.last_set_aside(&view),
             archive,
         })
     }
@@ -106,12 +109,12 @@ impl Replica {
     /// changed. With `fresh`, its checkpoints are set aside, and their new address is returned.
     pub fn take_over(&mut self, run: u64, fresh: bool) -> Result<Option<String>> {
         let options = self.options;
-        let (author, session) = self.parts()?;
-        session.objects.view().head.run = run;
-        if fresh && session.objects.view().highest_id().is_some() {
-            return session.set_aside(author, options).map(Some);
+        let (committer, loaded) = self.load_if_stale()?;
+        loaded.disk.view().head.run = run;
+        if fresh && loaded.disk.view().highest_id().is_some() {
+            return loaded.set_aside(committer, options).map(Some);
         }
-        session.commit(author).map(|()| None)
+        loaded.commit(committer).map(|()| None)
     }
 
     /// Copies checkpoint `id` into a local folder that has no writer, and returns its id there. That
@@ -119,63 +122,68 @@ impl Replica {
     /// their total.
     pub fn fetch(&mut self, id: u64, folder: &Path, progress: &dyn Fn(u64, u64)) -> Result<u64> {
         let options = self.options;
-        let (author, session) = self.parts()?;
-        let (local, remote) = (Folder::local(folder), session.objects.view().highest_id());
-        let highest = local.list()?.manifests.pop();
-        let new_id = match Some(id) > highest && Some(id) == remote {
-            true => id,
-            false => highest.max(remote).unwrap_or(0).min(MAX_ID - 1) + 1,
+        let (committer, loaded) = self.load_if_stale()?;
+        let local = Folder::local(folder);
+        let highest_there = loaded.disk.view().highest_id();
+        let highest_here = local.list()?.manifests.pop();
+        let new_id = if Some(id) > highest_here && Some(id) == highest_there {
+            id
+        } else {
+            highest_here.max(highest_there).unwrap_or(0).min(MAX_ID - 1) + 1
         };
-        let fetched = session.archive().checkpoint(id).and_then(|checkpoint| {
+        let fetched = loaded.archive().checkpoint(id).and_then(|checkpoint| {
             Store::attach(local, options).adopt(checkpoint, new_id, &mut |done, total| {
                 progress(done, total);
                 Ok(())
             })
         });
-        session.objects.rest();
-        if fetched.as_ref().is_err_and(Error::is_damage) && session.ours {
-            session.doubt(author)?;
+        loaded.disk.clear_cache();
+        if fetched.as_ref().is_err_and(Error::is_damage) && loaded.ours {
+            loaded.record_damage(committer)?;
         }
         fetched.map(|()| new_id)
     }
 
     /// Call this when someone has found damage. What is stored is then read before it is built on.
     pub fn distrust(&mut self) {
-        self.doubtful = true;
+        self.damage_reported = true;
     }
 
     /// The newest checkpoint that the replica is known to hold.
     pub fn newest(&self) -> Option<u64> {
-        let session = self.session.as_ref().filter(|session| session.ours && !session.stale)?;
-        session.newest.as_ref().map(|newest| newest.id)
+        let loaded = self.loaded.as_ref().filter(|loaded| loaded.ours && !loaded.stale)?;
+        loaded.newest.as_ref().map(|newest| newest.id)
     }
 
     /// Precedes each [`Replica::upload`]: checks that the replica is still ours, and records the run.
     /// If `local`, the directory's newest checkpoint, does not continue the replica's, or an unchecked
     /// start has left them behind, they are set aside, and their new address is returned.
     pub fn prepare(&mut self, run: u64, local: Option<&Summary>) -> Result<Option<String>> {
-        if let Some(session) = self.session.as_mut().filter(|session| !session.stale) {
-            let current = self.author.remote.review(&mut session.objects.view())?;
-            session.stale = !current;
+        if let Some(loaded) = self.loaded.as_mut().filter(|loaded| !loaded.stale) {
+            let current = self.committer.heads.refresh(&mut loaded.disk.view())?;
+            loaded.stale = !current;
         }
-        let (options, doubtful, unchecked) = (self.options, self.doubtful, self.unchecked.get()?);
-        let (author, session) = self.parts()?;
-        if !session.ours && !unchecked.is_some_and(|start| start.fresh) {
-            return Err(author.remote.taken());
+        let options = self.options;
+        let damage_reported = self.damage_reported;
+        let unchecked = self.unchecked.get()?;
+        let (committer, loaded) = self.load_if_stale()?;
+        if !loaded.ours && !unchecked.is_some_and(|start| start.fresh) {
+            return Err(committer.heads.taken());
         }
-        let recorded = session.objects.view().head.run;
-        session.objects.view().head.run = recorded.max(run);
-        let (mut aside, highest) = (None, session.objects.view().highest_id());
+        let recorded = loaded.disk.view().head.run;
+        loaded.disk.view().head.run = recorded.max(run);
+        let mut aside = None;
+        let highest = loaded.disk.view().highest_id();
         if unchecked.is_some_and(|start| start.leaves_behind(highest))
-            || local.is_some_and(|local| !session.is_continued_by(local))
+            || local.is_some_and(|local| !loaded.is_continued_by(local))
         {
-            aside = Some(session.set_aside(author, options)?);
-        } else if doubtful {
-            session.doubt(author)?;
-        } else if run > recorded || session.objects.view().head.writer != author.writer {
-            session.commit(author)?;
+            aside = Some(loaded.set_aside(committer, options)?);
+        } else if damage_reported {
+            loaded.record_damage(committer)?;
+        } else if run > recorded || loaded.disk.view().head.writer != committer.writer {
+            loaded.commit(committer)?;
         }
-        self.doubtful = false;
+        self.damage_reported = false;
         // Before any upload, or that would be set aside in its turn.
         self.unchecked.clear()?;
         Ok(aside)
@@ -184,15 +192,20 @@ impl Replica {
     /// Uploads checkpoint `id`, and before it the labelled ones that the replica lacks, and prunes.
     /// `progress` is called after each pack.
     pub fn upload(&mut self, local: &Archive, id: u64, progress: &mut dyn FnMut()) -> Result<()> {
-        let outcome = self.send_labelled(local, id, progress).and_then(|()| {
-            let (author, session) = self.parts()?;
-            match session.holds(local, id)? {
-                true => Ok(()),
-                false => session.send(author, local, id, progress),
-            }
-        });
-        self.session.iter().for_each(|session| session.objects.rest());
+        let outcome = self.send_all(local, id, progress);
+        if let Some(loaded) = &self.loaded {
+            loaded.disk.clear_cache();
+        }
         outcome
+    }
+
+    fn send_all(&mut self, local: &Archive, id: u64, progress: &mut dyn FnMut()) -> Result<()> {
+        self.send_labelled(local, id, progress)?;
+        let (committer, loaded) = self.load_if_stale()?;
+        if !loaded.holds(local, id)? {
+            loaded.send(committer, local, id, progress)?;
+        }
+        Ok(())
     }
 
     /// The older checkpoints that uploads have left out for their damage since the last call. They
@@ -207,24 +220,24 @@ impl Replica {
         before: u64,
         progress: &mut dyn FnMut(),
     ) -> Result<()> {
-        let (author, session) = self.parts()?;
-        if !session.ours {
-            return Err(author.remote.taken());
+        let (committer, loaded) = self.load_if_stale()?;
+        if !loaded.ours {
+            return Err(committer.heads.taken());
         }
-        let held = session.archive().ids()?;
-        let has_lost_objects = !session.objects.view().missing.is_empty();
+        let held = loaded.archive().ids()?;
+        let has_lost_objects = !loaded.disk.view().missing.is_empty();
         let mut ids = local.ids()?;
         ids.retain(|id| *id < before && (has_lost_objects || held.binary_search(id).is_err()));
-        self.passed_over.retain(|id| ids.binary_search(id).is_ok());
-        ids.retain(|id| !self.passed_over.contains(id));
+        self.skipped.retain(|id| ids.binary_search(id).is_ok());
+        ids.retain(|id| !self.skipped.contains(id));
         for id in ids {
-            let (author, session) = self.parts()?;
+            let (committer, loaded) = self.load_if_stale()?;
             let sent = local.summary(id).and_then(|summary| {
                 if summary.label.is_none() {
                     return Ok(false);
                 }
-                if held.binary_search(&id).is_err() || session.has_lost_data_of(local, id)? {
-                    session.send(author, local, id, progress)?;
+                if held.binary_search(&id).is_err() || !loaded.has_data_of(local, id)? {
+                    loaded.send(committer, local, id, progress)?;
                 }
                 Ok(true)
             });
@@ -235,17 +248,20 @@ impl Replica {
                 Err(damage @ Error::Damaged { .. }) => self.left_out.push((id, damage)),
                 Err(other) => return Err(other),
             }
-            self.passed_over.insert(id);
+            self.skipped.insert(id);
         }
         Ok(())
     }
 
-    fn parts(&mut self) -> Result<(&mut Author, &mut Session)> {
-        self.author.refusal.clone().map_or(Ok(()), Err)?;
-        let session = match self.session.take().filter(|session| !session.stale) {
-            Some(session) => session,
-            None => Session::load(&self.author, self.options)?,
+    /// Reads the replica, unless what is known of it still holds.
+    fn load_if_stale(&mut self) -> Result<(&mut Committer, &mut LoadedReplica)> {
+        if let Some(refusal) = &self.committer.refusal {
+            return Err(refusal.clone());
+        }
+        let loaded = match self.loaded.take().filter(|loaded| !loaded.stale) {
+            Some(loaded) => loaded,
+            None => LoadedReplica::load(&self.committer, self.options)?,
         };
-        Ok((&mut self.author, self.session.insert(session)))
+        Ok((&mut self.committer, self.loaded.insert(loaded)))
     }
 }

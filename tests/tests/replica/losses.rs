@@ -44,9 +44,9 @@ fn the_replica_makes_up_for_lost_and_damaged_local_checkpoints() {
         assert!(!log.contains("set aside") && !log.contains("BEHIND"), "{log}");
     }
     machine.files("manifest").iter().for_each(|file| fs::write(file, "damaged").unwrap());
-    machine.line.cut_after(-1);
+    machine.relay.cut_after(-1);
     machine.spawn("", IDLE).wait().expect(1, &["every checkpoint", "when the replica answers"]);
-    machine.line.mend();
+    machine.relay.reconnect();
     machine.start("--interval 0", IDLE).stop();
     assert_eq!(machine.word(), "two");
 }
@@ -60,7 +60,7 @@ fn a_job_that_goes_back_without_its_replica_sets_the_replicas_newer_checkpoints_
             true => fs::remove_file(&machine.files("manifest")[1]).unwrap(),
             false => flip(&machine.files("pack")[1]),
         }
-        machine.line.cut_after(-1);
+        machine.relay.cut_after(-1);
         let daemon = match outage {
             true => machine.start("--interval 0 --keep 1 --replica-wait 1ms", IDLE),
             false => machine.sandbox.start("--interval 0 --keep 1", &["sh", "-c", IDLE]),
@@ -69,7 +69,7 @@ fn a_job_that_goes_back_without_its_replica_sets_the_replicas_newer_checkpoints_
         machine.save("other");
         machine.save("another");
         daemon.stop();
-        machine.line.mend();
+        machine.relay.reconnect();
         machine.start("--interval 0 --keep 1", IDLE).stop().expect(3, &["set aside in", "/job-1"]);
         assert_eq!(machine.ctl("get word").ok(), "another");
         machine.url += "/job-1";
@@ -125,9 +125,9 @@ fn verify_reports_damage_to_an_older_daemon_in_words_that_it_knows() {
 fn a_start_in_an_outage_that_commits_nothing_gives_up_nothing() {
     let machine = with_two_checkpoints(&Bucket::create());
     fs::remove_file(&machine.files("manifest")[1]).unwrap();
-    machine.line.cut_after(-1);
+    machine.relay.cut_after(-1);
     machine.start("--interval 0 --replica-wait 1ms", IDLE).stop();
-    machine.line.mend();
+    machine.relay.reconnect();
     let log = machine.start("--interval 0", IDLE).stop().stderr;
     assert!(machine.word() == "two" && !log.contains("set aside"), "{log}");
 }
@@ -137,14 +137,14 @@ fn a_start_in_an_outage_that_commits_nothing_gives_up_nothing() {
 fn damage_that_an_upload_meets_is_reported_and_leads_to_a_new_checkpoint() {
     let machine = Machine::new(&Bucket::create());
     machine.start("--interval 0", IDLE).stop();
-    machine.line.cut_after(-1);
+    machine.relay.cut_after(-1);
     let daemon = machine.start("--interval 0", IDLE);
     machine.save("one");
     machine.sandbox.ctl(&["checkpoint", "--label", "good"]).ok();
     let id = machine.save("two");
     // Nothing that the next checkpoint needs is touched, so only the upload can ask for one.
     flip(&machine.files("pack")[0]);
-    machine.line.mend();
+    machine.relay.reconnect();
     await_upload(&daemon, id);
     wait_until("it says so", || daemon.log().contains("checkpoint 3 is left out"));
     daemon.stop().expect(3, &[&format!("stopped at checkpoint {}", id + 1)]);
@@ -161,7 +161,7 @@ fn verify_casts_doubt_only_on_the_side_that_it_read() {
     flip(&machine.files("pack")[0]);
     machine.sandbox.ctl(&["verify"]).expect(5, &[]);
     await_upload(&daemon, 2);
-    // Had the daemon read the replica's packs back, it would have mended this.
+    // Had the daemon read the replica's packs back, it would have repaired this.
     machine.ctl("verify").expect(5, &[]);
     wait_until("it is sent again", || machine.ctl("get long").code == Some(0));
 }
@@ -170,7 +170,8 @@ fn verify_casts_doubt_only_on_the_side_that_it_read() {
 #[ignore = "needs an S3 server: run .ci/replica"]
 fn a_directory_that_is_refused_does_not_take_the_replica_over() {
     let bucket = Bucket::create();
-    let (owner, other) = (Machine::new(&bucket), Machine::new(&bucket));
+    let owner = Machine::new(&bucket);
+    let other = Machine::new(&bucket);
     owner.spawn("", "true").wait().ok();
     let before = bucket.keys("");
     fs::create_dir(other.sandbox.dir()).unwrap();

@@ -14,25 +14,25 @@ use std::process::Command;
 use job::host::ReplicaStatus;
 use tests::{Daemon, Outcome, Sandbox, wait_for};
 
-use self::server::{Bucket, Line};
+use self::server::{Bucket, Relay};
 
 const IDLE: &str = "exec sleep 1000";
 
-/// A machine with its own line to the bucket.
+/// A machine with its own relay to the bucket.
 struct Machine {
     sandbox: Sandbox,
-    line: Line,
+    relay: Relay,
     url: String,
 }
 
 impl Machine {
     fn new(bucket: &Bucket) -> Self {
-        Self { sandbox: Sandbox::default(), line: Line::to(bucket.server), url: bucket.url() }
+        Self { sandbox: Sandbox::default(), relay: Relay::to(bucket.server), url: bucket.url() }
     }
 
     fn command(&self, program: &str) -> Command {
         let mut command = self.sandbox.command(program);
-        self.line.configure(&mut command);
+        self.relay.configure(&mut command);
         command
     }
 
@@ -105,7 +105,7 @@ fn await_upload(daemon: &Daemon, id: u64) {
 #[test]
 fn a_build_without_object_storage_says_how_to_get_it() {
     let machine =
-        Machine { sandbox: Sandbox::default(), line: Line::dead(), url: "s3://b/p".into() };
+        Machine { sandbox: Sandbox::default(), relay: Relay::dead(), url: "s3://b/p".into() };
     machine.spawn("", "true").wait().expect(2, &["--features s3"]);
     machine.ctl("list").expect(2, &["--features s3"]);
     assert!(!machine.sandbox.dir().exists());

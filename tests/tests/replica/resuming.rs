@@ -29,7 +29,9 @@ fn a_job_that_loses_its_machine_during_uploads_gives_the_undisturbed_result() {
     let expected = values(undisturbed.ctl(&["snapshot", "--full", "--json"]));
     assert_eq!(expected[1]["step"]["value"], "16");
 
-    let (bucket, mut last_run, mut last_id) = (Bucket::create(), 0, 0);
+    let bucket = Bucket::create();
+    let mut last_run = 0;
+    let mut last_id = 0;
     let limit = |machine: &Machine, steps: u64| {
         let draft = machine.sandbox.write("limit.new", steps.to_string());
         std::fs::rename(draft, machine.sandbox.path("limit")).unwrap();
@@ -48,13 +50,13 @@ fn a_job_that_loses_its_machine_during_uploads_gives_the_undisturbed_result() {
         wait_until("the workers are at the limit", || {
             daemon.status().workers.iter().all(|worker| worker.commit >= steps)
         });
-        (last_run, last_id) =
-            (status.run, machine.sandbox.ctl_json(&["checkpoint"])["id"].as_u64().unwrap());
+        last_run = status.run;
+        last_id = machine.sandbox.ctl_json(&["checkpoint"])["id"].as_u64().unwrap();
         await_upload(&daemon, last_id);
 
-        machine.line.cut_after(bytes);
+        machine.relay.cut_after(bytes);
         limit(&machine, steps + 3);
-        wait_until("an upload is interrupted", || machine.line.is_cut());
+        wait_until("an upload is interrupted", || machine.relay.is_cut());
         daemon.lose_machine();
         std::fs::remove_dir_all(machine.sandbox.dir()).unwrap();
         Machine::new(&bucket).ctl("verify").ok();
@@ -72,7 +74,9 @@ fn a_job_that_loses_its_machine_during_uploads_gives_the_undisturbed_result() {
 #[ignore = "needs an S3 server: run .ci/replica"]
 fn a_large_value_is_sent_once_and_comes_back_whole() {
     let bucket = Bucket::create();
-    let (old, new, mut data) = (Machine::new(&bucket), Machine::new(&bucket), vec![0; 40 << 20]);
+    let old = Machine::new(&bucket);
+    let new = Machine::new(&bucket);
+    let mut data = vec![0; 40 << 20];
     fastrand::Rng::with_seed(1).fill(&mut data);
     old.sandbox.write("data", &data);
     let daemon = old.start("--interval 0", IDLE);
@@ -82,7 +86,7 @@ fn a_large_value_is_sent_once_and_comes_back_whole() {
 
     let daemon = new.start("--interval 0", IDLE);
     await_upload(&daemon, new.save("two"));
-    assert!(old.line.mend() < 41 << 20 && new.line.mend() < 100 << 10);
+    assert!(old.relay.reconnect() < 41 << 20 && new.relay.reconnect() < 100 << 10);
     assert!(new.command("ctl").args(["get", "data"]).output().unwrap().stdout == data);
     new.ctl("verify").ok();
 }
@@ -116,7 +120,8 @@ fn a_resume_falls_back_past_damage_and_never_starts_empty() {
 #[ignore = "needs an S3 server: run .ci/replica"]
 fn labelled_checkpoints_stay_and_a_job_can_go_back_to_one() {
     let bucket = Bucket::create();
-    let (old, new) = (Machine::new(&bucket), Machine::new(&bucket));
+    let old = Machine::new(&bucket);
+    let new = Machine::new(&bucket);
     let daemon = old.start("--interval 0 --keep 1 --compress", IDLE);
     old.save("one");
     old.sandbox.ctl(&["checkpoint", "--label", "good"]).ok();

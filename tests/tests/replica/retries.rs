@@ -11,7 +11,7 @@ const UNAVAILABLE: Fault = Fault::Refused(503, "SlowDown");
 const CONFLICT: Fault = Fault::Refused(409, "ConditionalRequestConflict");
 
 fn machine_behind(proxy: &Proxy, bucket: &Bucket) -> Machine {
-    Machine { line: Line::to(proxy.address), ..Machine::new(bucket) }
+    Machine { relay: Relay::to(proxy.address), ..Machine::new(bucket) }
 }
 
 /// Runs a job to its end, and gives up on a silent connection after a second.

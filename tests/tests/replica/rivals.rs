@@ -6,7 +6,8 @@ use super::*;
 #[ignore = "needs an S3 server: run .ci/replica"]
 fn another_job_is_refused_and_disturbs_nobody() {
     let bucket = Bucket::create();
-    let (owner, other) = (Machine::new(&bucket), Machine::new(&bucket));
+    let owner = Machine::new(&bucket);
+    let other = Machine::new(&bucket);
     let daemon = owner.start("--interval 0", IDLE);
     other.spawn("", "true").wait().expect(1, &["belongs to a job that ran"]);
     await_upload(&daemon, owner.save("one"));
@@ -22,15 +23,16 @@ fn another_job_is_refused_and_disturbs_nobody() {
 #[ignore = "needs an S3 server: run .ci/replica"]
 fn the_old_machine_cannot_overwrite_its_successor() {
     let bucket = Bucket::create();
-    let (old, new) = (Machine::new(&bucket), Machine::new(&bucket));
+    let old = Machine::new(&bucket);
+    let new = Machine::new(&bucket);
     let stale = old.start("--interval 0 --keep 1", IDLE);
     await_upload(&stale, old.save("one"));
-    old.line.stall();
+    old.relay.stall();
     (0..3).for_each(|_| _ = old.save("old"));
 
     let daemon = new.start("--interval 0 --keep 1", IDLE);
     await_upload(&daemon, new.save("new"));
-    old.line.mend();
+    old.relay.reconnect();
     replica_when(&stale, "it knows", |replica| {
         replica.error.iter().any(|why| why.contains("empty --dir"))
     });
@@ -45,13 +47,14 @@ fn the_old_machine_cannot_overwrite_its_successor() {
 #[ignore = "needs an S3 server: run .ci/replica"]
 fn fresh_loses_nothing_in_the_replica_even_during_an_outage() {
     let bucket = Bucket::create();
-    let (first, mut second) = (Machine::new(&bucket), Machine::new(&bucket));
+    let first = Machine::new(&bucket);
+    let mut second = Machine::new(&bucket);
     first.spawn("", "ctl put word=one").wait().ok();
     second.spawn("--fresh", "ctl put word=two").wait().expect(0, &["set aside in", "/job-1"]);
-    second.line.cut_after(-1);
+    second.relay.cut_after(-1);
     let daemon = second.start("--fresh --interval 0", IDLE);
     second.save("three");
-    second.line.mend();
+    second.relay.reconnect();
     assert_eq!(daemon.status().run, 3);
     daemon.stop().expect(3, &["/job-2"]);
     for (folder, word) in [("", "three"), ("/job-1", "one"), ("/job-2", "two")] {
@@ -67,9 +70,9 @@ fn fresh_takes_over_when_an_outage_ends_and_an_empty_start_names_what_was_set_as
     let [first, second, third] = [(); 3].map(|()| Machine::new(&bucket));
     first.spawn("", "ctl put word=one").wait().ok();
     second.sandbox.run("", &["true"]).ok();
-    second.line.cut_after(-1);
+    second.relay.cut_after(-1);
     let daemon = second.start("--fresh --interval 0", IDLE);
-    second.line.mend();
+    second.relay.reconnect();
     tests::wait_until("it has taken over", || daemon.log().contains("/job-1"));
     daemon.lose_machine();
     third.start("", IDLE).stop().expect(3, &["starts empty", "/job-1"]);
@@ -80,16 +83,17 @@ fn fresh_takes_over_when_an_outage_ends_and_an_empty_start_names_what_was_set_as
 fn fresh_during_an_outage_is_remembered_by_the_next_start() {
     for saved in [true, false] {
         let bucket = Bucket::create();
-        let (first, mut second) = (Machine::new(&bucket), Machine::new(&bucket));
+        let first = Machine::new(&bucket);
+        let mut second = Machine::new(&bucket);
         let daemon = first.start("--interval 0", IDLE);
         first.save("one");
         daemon.stop();
         second.sandbox.run("", &["true"]).ok();
-        second.line.cut_after(-1);
+        second.relay.cut_after(-1);
         let daemon = second.start("--fresh --interval 0", IDLE);
         saved.then(|| second.save("two"));
         daemon.lose_machine();
-        second.line.mend();
+        second.relay.reconnect();
         second.start("--interval 0", IDLE).stop().expect(3, &["set aside in", "/job-1"]);
         assert_eq!(second.ctl("get word --default none").ok(), if saved { "two" } else { "none" });
         second.url += "/job-1";

@@ -1,4 +1,4 @@
-//! The S3 server on loopback, and a line to it that can be cut.
+//! The S3 server on loopback, and a relay to it that can be cut.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
@@ -79,12 +79,12 @@ struct Valve {
 }
 
 /// Relays connections to the server.
-pub struct Line {
+pub struct Relay {
     address: SocketAddr,
     valve: Arc<Valve>,
 }
 
-impl Line {
+impl Relay {
     pub fn to(server: SocketAddr) -> Self {
         Self::listen(Some(server))
     }
@@ -96,19 +96,21 @@ impl Line {
 
     fn listen(server: Option<SocketAddr>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let line = Self { address: listener.local_addr().unwrap(), valve: Arc::default() };
-        line.mend();
-        let valve = line.valve.clone();
+        let relay = Self { address: listener.local_addr().unwrap(), valve: Arc::default() };
+        relay.reconnect();
+        let valve = relay.valve.clone();
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let Some(server) = server else { continue };
-                let (server, valve) = (TcpStream::connect(server).unwrap(), valve.clone());
-                let (from, to) = (server.try_clone().unwrap(), client.try_clone().unwrap());
-                thread::spawn(move || relay(from, to, |_| true));
-                thread::spawn(move || relay(client, server, |size| valve.passes(size)));
+                let server = TcpStream::connect(server).unwrap();
+                let valve = valve.clone();
+                let from = server.try_clone().unwrap();
+                let to = client.try_clone().unwrap();
+                thread::spawn(move || copy_bytes(from, to, |_| true));
+                thread::spawn(move || copy_bytes(client, server, |size| valve.passes(size)));
             }
         });
-        line
+        relay
     }
 
     /// Gives a program this endpoint and dummy keys, so that it looks for neither elsewhere.
@@ -135,8 +137,8 @@ impl Line {
         self.valve.stalled.store(true, SeqCst);
     }
 
-    /// Returns the bytes that were sent since the last call, if the line was not cut meanwhile.
-    pub fn mend(&self) -> i64 {
+    /// Returns the bytes that were sent since the last call, if the relay was not cut meanwhile.
+    pub fn reconnect(&self) -> i64 {
         let left = self.valve.allowance.swap(i64::MAX, SeqCst);
         self.valve.stalled.store(false, SeqCst);
         i64::MAX.saturating_sub(left)
@@ -152,8 +154,9 @@ impl Valve {
     }
 }
 
-fn relay(mut from: TcpStream, mut to: TcpStream, passes: impl Fn(usize) -> bool) {
-    let (mut buffer, _) = ([0; 16 << 10], to.set_nodelay(true));
+fn copy_bytes(mut from: TcpStream, mut to: TcpStream, passes: impl Fn(usize) -> bool) {
+    let mut buffer = [0; 16 << 10];
+    let _ = to.set_nodelay(true);
     while let Ok(size @ 1..) = from.read(&mut buffer) {
         if !passes(size) || to.write_all(&buffer[..size]).is_err() {
             break;

@@ -7,28 +7,28 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use crate::replica::Bucket;
 
-pub type Objects = BTreeMap<String, Vec<u8>>;
+pub type StoredObjects = BTreeMap<String, Vec<u8>>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fault {
+pub enum RequestFault {
     /// This request and all later ones fail, and have no effect.
     Outage,
     /// This request takes effect, and its answer is lost.
     Unanswered,
-    /// This request fails, and takes effect when [`Link::deliver`] is called.
+    /// This request fails, and takes effect when [`ModelBucket::deliver`] is called.
     Delayed,
     /// This request takes effect, its answer is lost, and the client sends it again.
     Repeated,
 }
 
-type Effect = Box<dyn FnOnce(&mut Objects) + Send>;
+type Effect = Box<dyn FnOnce(&mut StoredObjects) + Send>;
 
 #[derive(Default)]
-pub struct Line {
+pub struct Traffic {
     pub requests: u64,
     pub uploaded: usize,
     pub downloaded: usize,
-    pub fault: Option<(u64, Fault)>,
+    pub fault: Option<(u64, RequestFault)>,
     /// Runs just before the request with this number.
     pub pause: Option<(u64, Box<dyn FnOnce() + Send>)>,
     pub ignores_conditions: bool,
@@ -37,44 +37,44 @@ pub struct Line {
 
 /// One machine's connection to a prefix.
 #[derive(Clone, Default)]
-pub struct Link {
-    objects: Arc<Mutex<Objects>>,
-    line: Arc<Mutex<Line>>,
+pub struct ModelBucket {
+    objects: Arc<Mutex<StoredObjects>>,
+    traffic: Arc<Mutex<Traffic>>,
     prefix: String,
 }
 
-impl Link {
+impl ModelBucket {
     /// Another connection to the same objects.
     pub fn other(&self, prefix: &str) -> Self {
-        Self { objects: self.objects.clone(), line: Arc::default(), prefix: prefix.into() }
+        Self { objects: self.objects.clone(), traffic: Arc::default(), prefix: prefix.into() }
     }
 
-    pub fn objects(&self) -> MutexGuard<'_, Objects> {
+    pub fn objects(&self) -> MutexGuard<'_, StoredObjects> {
         self.objects.lock().unwrap()
     }
 
-    pub fn line(&self) -> MutexGuard<'_, Line> {
-        self.line.lock().unwrap()
+    pub fn traffic(&self) -> MutexGuard<'_, Traffic> {
+        self.traffic.lock().unwrap()
     }
 
-    pub fn fail_after(&self, requests: u64, fault: Fault) {
-        let mut line = self.line();
-        line.fault = Some((line.requests + requests, fault));
+    pub fn fail_after(&self, requests: u64, fault: RequestFault) {
+        let mut traffic = self.traffic();
+        traffic.fault = Some((traffic.requests + requests, fault));
     }
 
     pub fn pause_after(&self, requests: u64, meanwhile: impl FnOnce() + Send + 'static) {
-        let mut line = self.line();
-        line.pause = Some((line.requests + requests, Box::new(meanwhile)));
+        let mut traffic = self.traffic();
+        traffic.pause = Some((traffic.requests + requests, Box::new(meanwhile)));
     }
 
     /// Ends the fault, and returns whether its request was reached.
-    pub fn mend(&self) -> bool {
-        let mut line = self.line();
-        line.fault.take().is_some_and(|(at, _)| line.requests > at)
+    pub fn reconnect(&self) -> bool {
+        let mut traffic = self.traffic();
+        traffic.fault.take().is_some_and(|(at, _)| traffic.requests > at)
     }
 
     pub fn deliver(&self) {
-        if let Some(effect) = self.line().delayed.take() {
+        if let Some(effect) = self.traffic().delayed.take() {
             effect(&mut self.objects());
         }
     }
@@ -82,21 +82,24 @@ impl Link {
     fn request<T>(
         &self,
         key: &str,
-        effect: impl FnOnce(&mut Objects, String) -> io::Result<T> + Clone + Send + 'static,
+        effect: impl FnOnce(&mut StoredObjects, String) -> io::Result<T> + Clone + Send + 'static,
     ) -> io::Result<T> {
-        let (key, mut line) = (format!("{}{key}", self.prefix), self.line());
-        let number = line.requests;
-        line.requests += 1;
-        if let Some((_, meanwhile)) = line.pause.take_if(|(at, _)| *at == number) {
+        let key = format!("{}{key}", self.prefix);
+        let mut traffic = self.traffic();
+        let number = traffic.requests;
+        traffic.requests += 1;
+        if let Some((_, meanwhile)) = traffic.pause.take_if(|(at, _)| *at == number) {
             meanwhile();
         }
-        match line.fault {
-            Some((at, Fault::Outage)) if number >= at => {}
-            Some((at, Fault::Unanswered)) if number == at => drop(effect(&mut self.objects(), key)),
-            Some((at, Fault::Delayed)) if number == at => {
-                line.delayed = Some(Box::new(|objects| drop(effect(objects, key))))
+        match traffic.fault {
+            Some((at, RequestFault::Outage)) if number >= at => {}
+            Some((at, RequestFault::Unanswered)) if number == at => {
+                drop(effect(&mut self.objects(), key))
             }
-            Some((at, Fault::Repeated)) if number == at => {
+            Some((at, RequestFault::Delayed)) if number == at => {
+                traffic.delayed = Some(Box::new(|objects| drop(effect(objects, key))))
+            }
+            Some((at, RequestFault::Repeated)) if number == at => {
                 drop(effect.clone()(&mut self.objects(), key.clone()));
                 return effect(&mut self.objects(), key);
             }
@@ -106,7 +109,7 @@ impl Link {
     }
 
     fn write(&self, key: &str, bytes: Vec<u8>, must_be_absent: bool) -> io::Result<()> {
-        self.line().uploaded += bytes.len();
+        self.traffic().uploaded += bytes.len();
         self.request(key, move |objects, key| {
             if must_be_absent && objects.contains_key(&key) {
                 return Err(ErrorKind::AlreadyExists.into());
@@ -117,7 +120,7 @@ impl Link {
     }
 }
 
-impl Bucket for Link {
+impl Bucket for ModelBucket {
     fn url(&self) -> &str {
         "s3://model"
     }
@@ -134,7 +137,7 @@ impl Bucket for Link {
 
     fn get(&self, key: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
         assert!(!range.is_empty());
-        self.line().downloaded += (range.end - range.start) as usize;
+        self.traffic().downloaded += (range.end - range.start) as usize;
         self.request(key, move |objects, key| {
             let bytes = objects.get(&key).ok_or(ErrorKind::NotFound)?;
             Ok(bytes[range.start as usize..range.end as usize].into())
@@ -147,7 +150,7 @@ impl Bucket for Link {
     }
 
     fn create(&self, key: &str, bytes: Vec<u8>) -> io::Result<()> {
-        let honoured = !self.line().ignores_conditions;
+        let honoured = !self.traffic().ignores_conditions;
         self.write(key, bytes, honoured)
     }
 

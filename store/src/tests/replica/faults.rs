@@ -2,13 +2,13 @@
 
 use std::sync::{Mutex, OnceLock};
 
-use super::bucket::Fault;
+use super::bucket::RequestFault;
 use super::*;
 use crate::format::head::Head;
 use crate::replica::Unchecked;
 
 /// Checkpoint 1 is uploaded. Uploading 2 takes several packs, prunes 1 and compacts one of its packs.
-fn about_to_upload(bucket: &Link) -> (Machine, State) {
+fn about_to_upload(bucket: &ModelBucket) -> (Machine, State) {
     let mut machine = Machine::new(bucket, 1);
     machine.state.set(1, "fixed", noise(0, 5 * KIB));
     machine.change("value", 1, 30 * KIB);
@@ -20,14 +20,14 @@ fn about_to_upload(bucket: &Link) -> (Machine, State) {
 
 #[test]
 fn a_whole_checkpoint_stays_whichever_request_fails_and_the_next_attempt_succeeds() {
-    for fault in [Fault::Outage, Fault::Unanswered, Fault::Delayed] {
+    for fault in [RequestFault::Outage, RequestFault::Unanswered, RequestFault::Delayed] {
         for (restart, late) in [(false, false), (false, true), (true, false), (true, true)] {
             for step in 0.. {
-                let bucket = Link::default();
+                let bucket = ModelBucket::default();
                 let (mut machine, before) = about_to_upload(&bucket);
                 machine.link.fail_after(step, fault);
                 let outcome = machine.upload();
-                if !machine.link.mend() {
+                if !machine.link.reconnect() {
                     assert!(step > 10 && outcome.is_ok());
                     break;
                 }
@@ -54,11 +54,11 @@ fn a_whole_checkpoint_stays_whichever_request_fails_and_the_next_attempt_succeed
 #[test]
 fn a_request_that_is_sent_twice_goes_unnoticed() {
     for step in 0.. {
-        let (mut machine, _) = about_to_upload(&Link::default());
-        machine.link.fail_after(step, Fault::Repeated);
+        let (mut machine, _) = about_to_upload(&ModelBucket::default());
+        machine.link.fail_after(step, RequestFault::Repeated);
         machine.upload().unwrap();
         machine.assert_replicated();
-        if !machine.link.mend() {
+        if !machine.link.reconnect() {
             assert!(step > 10);
             break;
         }
@@ -69,10 +69,11 @@ fn a_request_that_is_sent_twice_goes_unnoticed() {
 fn an_old_machine_that_wakes_at_any_request_cannot_harm_its_successor() {
     for uploads in 0..3 {
         for step in 0.. {
-            let bucket = Link::default();
+            let bucket = ModelBucket::default();
             let (mut old, _) = about_to_upload(&bucket);
             let successor = Arc::new(Mutex::new(None));
-            let (slot, link) = (successor.clone(), bucket.clone());
+            let slot = successor.clone();
+            let link = bucket.clone();
             old.link.pause_after(step, move || {
                 let mut new = Machine::resumed(&link, 1);
                 for seed in 1..=uploads {
@@ -100,7 +101,7 @@ fn an_old_machine_that_wakes_at_any_request_cannot_harm_its_successor() {
 #[test]
 fn a_takeover_fails_if_the_replica_has_changed_since_the_look() {
     for uploads in 1..4 {
-        let bucket = Link::default();
+        let bucket = ModelBucket::default();
         let (mut old, _) = about_to_upload(&bucket);
         let mut new = Machine::new(&bucket, 1);
         new.replica.look().unwrap();
@@ -118,12 +119,12 @@ fn a_takeover_fails_if_the_replica_has_changed_since_the_look() {
 #[test]
 fn a_reader_that_is_overtaken_at_any_request_sees_no_damage() {
     for step in 0.. {
-        let bucket = Link::default();
+        let bucket = ModelBucket::default();
         let (mut machine, _) = about_to_upload(&bucket);
         bucket.pause_after(step, move || drop(machine.upload().unwrap()));
         let archive = replica::archive(Arc::new(bucket.clone())).unwrap().unwrap();
         assert_eq!(sound_ids(&archive).len(), 1);
-        if bucket.line().pause.is_some() {
+        if bucket.traffic().pause.is_some() {
             assert!(step > 10);
             break;
         }
@@ -135,7 +136,7 @@ fn a_resume_falls_back_past_damage_and_nothing_builds_on_it() {
     for (ending, lost) in
         [(".pack", false), (".pack", true), (".manifest", false), (".manifest", true)]
     {
-        let bucket = Link::default();
+        let bucket = ModelBucket::default();
         let mut old = Machine::new(&bucket, 2);
         for seed in 1..=2 {
             old.change("value", seed, 30 * KIB);
@@ -159,7 +160,7 @@ fn a_resume_falls_back_past_damage_and_nothing_builds_on_it() {
 
 #[test]
 fn what_is_lost_or_reported_damaged_is_sent_again() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let (mut machine, _) = about_to_upload(&bucket);
     machine.upload().unwrap();
     for ending in [".pack", ".manifest", ""] {
@@ -183,7 +184,7 @@ fn what_is_lost_or_reported_damaged_is_sent_again() {
 #[test]
 fn the_checkpoints_outlive_a_damaged_or_lost_head() {
     for lost in [false, true] {
-        let bucket = Link::default();
+        let bucket = ModelBucket::default();
         about_to_upload(&bucket).0.upload().unwrap();
         let mut machine = Machine::new(&bucket, 1);
         machine.replica.take_over(4, true).unwrap();
@@ -205,15 +206,17 @@ fn the_checkpoints_outlive_a_damaged_or_lost_head() {
 
 #[test]
 fn a_head_of_format_1_is_read_and_every_flipped_bit_is_damage() {
-    let (path, stored) = (std::path::Path::new("head"), include_bytes!("../../../tests/head-1"));
-    let (command, objects) = ("./work".into(), vec!["a".into(), "b".into()]);
+    let path = std::path::Path::new("head");
+    let stored = include_bytes!("../../../tests/head-1");
+    let command = "./work".into();
+    let objects = vec!["a".into(), "b".into()];
     let head = Head {
         number: 1,
         writer: 2,
         generation: 3,
         run: 4,
         highest_id: 5,
-        doubted: 6,
+        verify_through: 6,
         command,
         objects,
     };
@@ -228,7 +231,7 @@ fn a_head_of_format_1_is_read_and_every_flipped_bit_is_damage() {
 
 #[test]
 fn a_lost_head_is_made_up_for_also_when_what_was_set_aside_has_been_deleted() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     about_to_upload(&bucket);
     let mut machine = Machine::new(&bucket, 1);
     machine.replica.take_over(4, true).unwrap();
@@ -241,7 +244,7 @@ fn a_lost_head_is_made_up_for_also_when_what_was_set_aside_has_been_deleted() {
 
 #[test]
 fn a_manifest_whose_table_is_damaged_is_sent_again() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let (mut machine, _) = about_to_upload(&bucket);
     machine.upload().unwrap();
     let key = keys(&bucket, ".manifest").remove(0);
@@ -253,7 +256,7 @@ fn a_manifest_whose_table_is_damaged_is_sent_again() {
 
 #[test]
 fn a_labelled_checkpoint_that_the_replica_has_lost_is_sent_again() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let mut machine = Machine::new(&bucket, 1);
     machine.store.write(&machine.state.set(0, "value", noise(1, KIB)).draft(Some("good"))).unwrap();
     machine.change("value", 2, KIB);
@@ -266,7 +269,7 @@ fn a_labelled_checkpoint_that_the_replica_has_lost_is_sent_again() {
 
 #[test]
 fn an_outage_costs_a_reader_one_timeout_however_many_packs_there_are() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let mut machine = Machine::new(&bucket, 1);
     machine.change("large", 1, 2048 * KIB);
     machine.upload().unwrap();
@@ -274,22 +277,24 @@ fn an_outage_costs_a_reader_one_timeout_however_many_packs_there_are() {
     for step in 0..20 {
         let link = bucket.other("");
         let archive = replica::archive(Arc::new(link.clone())).unwrap().unwrap();
-        let outage = link.line().requests + step;
-        link.fail_after(step, Fault::Outage);
+        let outage = link.traffic().requests + step;
+        link.fail_after(step, RequestFault::Outage);
         assert!(matches!(archive.verify(&|_, _| ()), Err(Error::Io { .. })));
-        assert_eq!(link.line().requests, outage + 1);
+        assert_eq!(link.traffic().requests, outage + 1);
     }
 }
 
 #[test]
 fn a_writer_whose_tenure_ends_at_any_request_leaves_the_directory_to_its_successor() {
     for step in 0.. {
-        let bucket = Link::default();
+        let bucket = ModelBucket::default();
         let (mut machine, _) = about_to_upload(&bucket);
-        let (tenure, path) = (machine.replica.tenure(), machine.directory.path().join("receipt"));
-        let (receipt, at_the_end) =
-            (move || std::fs::read(&path).unwrap(), Arc::new(OnceLock::new()));
-        let (read, slot) = (receipt.clone(), at_the_end.clone());
+        let tenure = machine.replica.tenure();
+        let path = machine.directory.path().join("receipt");
+        let receipt = move || std::fs::read(&path).unwrap();
+        let at_the_end = Arc::new(OnceLock::new());
+        let read = receipt.clone();
+        let slot = at_the_end.clone();
         machine.link.pause_after(step, move || {
             tenure.end();
             slot.set(read()).unwrap();
@@ -309,14 +314,14 @@ fn a_writer_whose_tenure_ends_at_any_request_leaves_the_directory_to_its_success
 #[test]
 fn an_unchecked_start_sets_aside_what_it_left_behind_once_whichever_request_fails() {
     for step in 0.. {
-        let bucket = Link::default();
+        let bucket = ModelBucket::default();
         let (mut machine, before) = about_to_upload(&bucket);
         for base in [0, 2] {
             machine.replica.note_unchecked(Unchecked { base, fresh: false }).unwrap();
         }
-        machine.link.fail_after(step, Fault::Unanswered);
+        machine.link.fail_after(step, RequestFault::Unanswered);
         let outcome = machine.upload();
-        let has_failed = machine.link.mend();
+        let has_failed = machine.link.reconnect();
         machine.restart();
         machine.upload().unwrap();
         assert!(bucket.objects().keys().all(|key| !key.starts_with("job-3/")));

@@ -1,15 +1,15 @@
 //! A replica that has lost objects, or that is still being copied from another bucket.
 
-use super::bucket::Objects;
+use super::bucket::StoredObjects;
 use super::*;
 
 /// Removes the objects whose keys have this ending, and returns them.
-fn take(bucket: &Link, ending: &str) -> Objects {
+fn take(bucket: &ModelBucket, ending: &str) -> StoredObjects {
     let taken = keys(bucket, ending).into_iter();
     taken.map(|key| bucket.objects().remove_entry(&key).unwrap()).collect()
 }
 
-fn with_one_checkpoint(bucket: &Link) -> Machine {
+fn with_one_checkpoint(bucket: &ModelBucket) -> Machine {
     let mut machine = Machine::new(bucket, 2);
     machine.change("value", 1, 30 * KIB);
     machine.upload().unwrap();
@@ -21,7 +21,7 @@ fn what_is_left_of_a_checkpoint_never_passes_for_a_job_without_one() {
     let losses: [&[&str]; 4] =
         [&[".manifest"], &[".manifest", ".head"], &[".manifest", ".pack"], &[".manifest", ".pack"]];
     for (lost, damages_head) in losses.into_iter().zip([false, false, false, true]) {
-        let bucket = Link::default();
+        let bucket = ModelBucket::default();
         with_one_checkpoint(&bucket);
         for ending in lost {
             take(&bucket, ending);
@@ -42,10 +42,10 @@ fn what_is_left_of_a_checkpoint_never_passes_for_a_job_without_one() {
 #[test]
 fn a_first_upload_that_is_cut_off_at_any_request_leaves_no_sign_of_damage() {
     for step in 0.. {
-        let bucket = Link::default();
+        let bucket = ModelBucket::default();
         let mut old = Machine::new(&bucket, 2);
         old.change("value", 1, 200 * KIB);
-        old.link.fail_after(step, super::bucket::Fault::Outage);
+        old.link.fail_after(step, super::bucket::RequestFault::Outage);
         if old.upload().is_ok() {
             assert!(step > 10);
             break;
@@ -59,7 +59,7 @@ fn a_first_upload_that_is_cut_off_at_any_request_leaves_no_sign_of_damage() {
 fn objects_that_come_back_after_a_takeover_count_again() {
     for ending in [".pack", ".manifest"] {
         for fresh in [false, true] {
-            let bucket = Link::default();
+            let bucket = ModelBucket::default();
             let old = with_one_checkpoint(&bucket);
             let late = take(&bucket, ending);
             Machine::new(&bucket, 2).replica.take_over(4, fresh).unwrap();
@@ -74,7 +74,7 @@ fn objects_that_come_back_after_a_takeover_count_again() {
 
 #[test]
 fn a_head_that_was_copied_long_before_the_objects_does_not_hide_them() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let mut old = Machine::new(&bucket, 1);
     old.replica.take_over(3, false).unwrap();
     let early_head = bucket.objects().clone();
@@ -94,7 +94,7 @@ fn a_head_that_was_copied_long_before_the_objects_does_not_hide_them() {
 
 #[test]
 fn an_upload_of_an_unchanged_checkpoint_replaces_what_has_gone() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let mut machine = with_one_checkpoint(&bucket);
     for ending in [".pack", ".manifest", ".head", ""] {
         take(&bucket, ending);
@@ -106,7 +106,7 @@ fn an_upload_of_an_unchanged_checkpoint_replaces_what_has_gone() {
 #[test]
 fn a_labelled_checkpoint_whose_pack_has_gone_is_sent_again() {
     for restarts in [false, true] {
-        let bucket = Link::default();
+        let bucket = ModelBucket::default();
         let mut machine = Machine::new(&bucket, 1);
         machine.state.set(0, "value", noise(1, KIB));
         machine.store.write(&machine.state.draft(Some("good"))).unwrap();

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use self::bucket::Link;
+use self::bucket::ModelBucket;
 use super::state::{KIB, State, keep, noise, sound_ids};
 use crate::replica::{self, Replica};
 use crate::*;
@@ -18,7 +18,7 @@ use crate::*;
 /// A job's directory, and its daemon.
 struct Machine {
     directory: TempDir,
-    link: Link,
+    link: ModelBucket,
     keep: usize,
     store: Store,
     replica: Replica,
@@ -26,16 +26,17 @@ struct Machine {
 }
 
 impl Machine {
-    fn new(bucket: &Link, count: usize) -> Self {
+    fn new(bucket: &ModelBucket, count: usize) -> Self {
         // Nothing here loses power, and syncing a real disk would take most of the time.
         let directory = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
-        let (link, store) = (bucket.other(""), Store::open(directory.path(), keep(count)).unwrap());
+        let link = bucket.other("");
+        let store = Store::open(directory.path(), keep(count)).unwrap();
         let replica = connect(&link, &directory, count);
         Self { directory, link, keep: count, store, replica, state: State::default() }
     }
 
     /// A new machine that has taken over, with the newest checkpoint.
-    fn resumed(bucket: &Link, count: usize) -> Self {
+    fn resumed(bucket: &ModelBucket, count: usize) -> Self {
         let mut machine = Self::new(bucket, count);
         let found = machine.replica.look().unwrap();
         machine.replica.take_over(found.run + 1, false).unwrap();
@@ -81,7 +82,7 @@ impl Machine {
     }
 }
 
-fn connect(link: &Link, directory: &TempDir, count: usize) -> Replica {
+fn connect(link: &ModelBucket, directory: &TempDir, count: usize) -> Replica {
     Replica::new(
         Arc::new(link.clone()),
         directory.path().join("receipt"),
@@ -90,22 +91,22 @@ fn connect(link: &Link, directory: &TempDir, count: usize) -> Replica {
     )
 }
 
-fn read(bucket: &Link) -> Archive {
+fn read(bucket: &ModelBucket) -> Archive {
     replica::archive(Arc::new(bucket.other(""))).unwrap().unwrap()
 }
 
 /// Asserts that every checkpoint in the replica is whole.
 #[track_caller]
-fn newest(bucket: &Link) -> (u64, State) {
+fn newest(bucket: &ModelBucket) -> (u64, State) {
     let archive = read(bucket);
     let id = sound_ids(&archive).pop().expect("a checkpoint");
     (id, State::read(&archive, id).unwrap())
 }
 
-fn keys(bucket: &Link, ending: &str) -> Vec<String> {
+fn keys(bucket: &ModelBucket, ending: &str) -> Vec<String> {
     bucket.objects().keys().filter(|key| key.ends_with(ending)).cloned().collect()
 }
 
-fn used(bucket: &Link) -> usize {
+fn used(bucket: &ModelBucket) -> usize {
     bucket.objects().values().map(Vec::len).sum()
 }

@@ -12,8 +12,8 @@ fn state(seed: u64) -> State {
 }
 
 /// The sample has one job that was set aside, and a current one.
-fn sample_bucket() -> Link {
-    let bucket = Link::default();
+fn sample_bucket() -> ModelBucket {
+    let bucket = ModelBucket::default();
     for folder in ["", "job-1/", "job-2/"] {
         for entry in fs::read_dir(Path::new(SAMPLE).join("objects").join(folder)).unwrap() {
             let path = entry.unwrap().path();

@@ -1,19 +1,19 @@
 //! What is sent, what is kept, and what comes back.
 
-use super::bucket::Fault;
+use super::bucket::RequestFault;
 use super::*;
 
 #[test]
 fn only_new_chunks_travel_also_after_a_restart_and_on_a_new_machine() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let mut first = Machine::new(&bucket, 2);
     first.change("large", 1, 2048 * KIB);
     first.upload().unwrap();
     let check = |machine: &mut Machine, seed| {
-        machine.link.line().uploaded = 0;
+        machine.link.traffic().uploaded = 0;
         machine.change("small", seed, 20 * KIB);
         machine.upload().unwrap();
-        assert!((20 * KIB..26 * KIB).contains(&machine.link.line().uploaded));
+        assert!((20 * KIB..26 * KIB).contains(&machine.link.traffic().uploaded));
         machine.assert_replicated();
     };
     check(&mut first, 2);
@@ -24,7 +24,7 @@ fn only_new_chunks_travel_also_after_a_restart_and_on_a_new_machine() {
 
 #[test]
 fn retention_follows_keep_and_labels_and_gives_the_space_back() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let mut machine = Machine::new(&bucket, 2);
     machine.state.set(1, "fixed", noise(0, 10 * KIB));
     machine.change("value", 1, 50 * KIB);
@@ -46,10 +46,11 @@ fn retention_follows_keep_and_labels_and_gives_the_space_back() {
 
 #[test]
 fn an_upload_ends_however_far_local_pruning_and_compaction_run_ahead() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let mut machine = Machine::new(&bucket, 1);
     (0..12).for_each(|n| _ = machine.state.set(0, &n.to_string(), noise(n, 40 * KIB)));
-    let (id, wanted) = (machine.state.save(&mut machine.store), machine.state.clone());
+    let id = machine.state.save(&mut machine.store);
+    let wanted = machine.state.clone();
     let archive = machine.archive();
     let Machine { store, replica, state, .. } = &mut machine;
     store.spare(Some(id));
@@ -68,21 +69,21 @@ fn an_upload_ends_however_far_local_pruning_and_compaction_run_ahead() {
 
 #[test]
 fn a_restart_does_not_send_again_what_an_unfinished_upload_has_committed() {
-    let mut machine = Machine::new(&Link::default(), 1);
+    let mut machine = Machine::new(&ModelBucket::default(), 1);
     machine.change("large", 1, 2048 * KIB);
-    machine.link.fail_after(40, Fault::Outage);
+    machine.link.fail_after(40, RequestFault::Outage);
     machine.upload().unwrap_err();
-    machine.link.mend();
-    assert!(machine.link.line().uploaded > 1024 * KIB);
+    machine.link.reconnect();
+    assert!(machine.link.traffic().uploaded > 1024 * KIB);
     machine.restart();
     machine.upload().unwrap();
-    assert!(machine.link.line().uploaded < 2400 * KIB);
+    assert!(machine.link.traffic().uploaded < 2400 * KIB);
     machine.assert_replicated();
 }
 
 #[test]
 fn another_job_and_a_stale_copy_of_the_directory_change_nothing() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let [mut owner, mut stranger, mut copy] = [(); 3].map(|()| Machine::new(&bucket, 1));
     owner.change("value", 1, KIB);
     owner.upload().unwrap();
@@ -105,7 +106,7 @@ fn another_job_and_a_stale_copy_of_the_directory_change_nothing() {
 
 #[test]
 fn a_history_that_starts_over_sets_the_old_one_aside() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let mut machine = Machine::new(&bucket, 1);
     (1..=3).for_each(|seed| _ = machine.change("value", seed, KIB));
     machine.upload().unwrap();
@@ -134,8 +135,8 @@ fn a_history_that_starts_over_sets_the_old_one_aside() {
 
 #[test]
 fn a_server_that_ignores_create_if_absent_is_refused() {
-    let mut machine = Machine::new(&Link::default(), 1);
-    machine.link.line().ignores_conditions = true;
+    let mut machine = Machine::new(&ModelBucket::default(), 1);
+    machine.link.traffic().ignores_conditions = true;
     machine.change("value", 1, KIB);
     assert!(machine.upload().unwrap_err().to_string().contains("If-None-Match"));
     let before = keys(&machine.link, "");
@@ -145,19 +146,19 @@ fn a_server_that_ignores_create_if_absent_is_refused() {
 
 #[test]
 fn reading_takes_far_fewer_requests_than_there_are_values() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let mut machine = Machine::new(&bucket, 1);
     (0..2000).for_each(|n| _ = machine.state.set(1, &format!("{n:04}"), noise(n, 200)));
     machine.state.save(&mut machine.store);
     machine.upload().unwrap();
     let archive = replica::archive(Arc::new(bucket.clone())).unwrap().unwrap();
     assert_eq!(State::read(&archive, 1).unwrap(), machine.state);
-    assert!(bucket.line().requests < 40);
+    assert!(bucket.traffic().requests < 40);
 }
 
 #[test]
 fn the_folder_of_a_job_is_a_replica_only_once_it_is_set_aside() {
-    let bucket = Link::default();
+    let bucket = ModelBucket::default();
     let [mut owner, mut inner] = [(); 2].map(|()| Machine::new(&bucket, 1));
     owner.change("value", 1, KIB);
     owner.upload().unwrap();

@@ -34,32 +34,46 @@ impl Tenure {
 }
 
 /// Lines of text. Without any there is no file.
-pub(super) struct Note {
+pub(super) struct LineFile {
     pub path: PathBuf,
     pub tenure: Tenure,
 }
 
-impl Note {
+impl LineFile {
     pub fn read(&self) -> Result<String> {
-        let (mut bytes, flags) = (Vec::new(), OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK);
-        let file = OpenOptions::new().read(true).custom_flags(flags.bits()).open(&self.path);
-        match file.and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
-            Err(cause) if cause.kind() != ErrorKind::NotFound => Err(self.failed("read", cause)),
-            _ => Ok(String::from_utf8_lossy(&bytes).into_owned()),
+        match self.read_bytes() {
+            Ok(bytes) => Ok(String::from_utf8_lossy(&bytes).into_owned()),
+            Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(String::new()),
+            Err(cause) => Err(self.failed("read", cause)),
         }
+    }
+
+    fn read_bytes(&self) -> io::Result<Vec<u8>> {
+        let flags = OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK;
+        let file = OpenOptions::new().read(true).custom_flags(flags.bits()).open(&self.path)?;
+        let mut bytes = Vec::new();
+        file.take(MAX_BYTES).read_to_end(&mut bytes)?;
+        Ok(bytes)
     }
 
     /// Atomically and durably.
     pub fn write(&self, lines: impl Iterator<Item = String>) -> Result<()> {
-        let (text, ended): (String, _) =
-            (lines.map(|line| line + "\n").collect(), self.tenure.ended());
-        let outcome = match *ended {
-            true => Err(io::Error::other("the daemon has given up the directory")),
-            false if text.is_empty() => fs::remove_file(&self.path),
-            false => self.replace(&text),
-        };
-        let synced = outcome.and_then(|()| self.path.parent().map_or(Ok(()), sync_folder));
-        synced.map_err(|cause| self.failed("write", cause))
+        let text: String = lines.map(|line| line + "\n").collect();
+        self.write_text(&text).map_err(|cause| self.failed("write", cause))
+    }
+
+    fn write_text(&self, text: &str) -> io::Result<()> {
+        // Held to the end, so that the daemon cannot give up the directory half-way through.
+        let ended = self.tenure.ended();
+        if *ended {
+            return Err(io::Error::other("the daemon has given up the directory"));
+        }
+        if text.is_empty() {
+            fs::remove_file(&self.path)?;
+        } else {
+            self.replace(text)?;
+        }
+        self.path.parent().map_or(Ok(()), sync_folder)
     }
 
     fn replace(&self, text: &str) -> io::Result<()> {

@@ -1,14 +1,14 @@
-//! The names of a replica's objects, and reading and committing its heads.
+//! Reading and committing a replica's heads.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::Bucket;
+use super::bucket::Bucket;
+use super::object::{Object, head_key, job_folder};
+use super::view::HeadView;
 use crate::error::{Error, Result};
-use crate::folder::{MAX_ID, Name};
+use crate::folder::MAX_ID;
 use crate::format::head::Head;
 
 /// Enough for four million objects.
@@ -17,145 +17,25 @@ const MAX_HEAD: u64 = 256 << 20;
 /// How often a reader starts again because a writer has overtaken it.
 const MAX_LOADS: u32 = 20;
 
-/// One upload of a file.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Object {
-    /// The head that it was uploaded for.
-    pub head: u64,
-    pub nonce: u64,
-    pub name: Name,
-    pub size: u64,
-}
-
-impl fmt::Display for Object {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(out, "{:010}-{:016x}-{}", self.head, self.nonce, self.name)
-    }
-}
-
-impl Object {
-    /// Accepts only what we would have written ourselves.
-    fn parse(text: &str, size: u64) -> Option<Self> {
-        let mut parts = text.splitn(3, '-');
-        let object = Self {
-            head: parts.next()?.parse().ok().filter(|head| *head <= MAX_ID)?,
-            nonce: u64::from_str_radix(parts.next()?, 16).ok()?,
-            name: Name::parse(parts.next()?)?,
-            size,
-        };
-        (object.to_string() == text).then_some(object)
-    }
-
-    fn manifest_id(&self) -> Option<u64> {
-        match self.name {
-            Name::Manifest(id) => Some(id),
-            _ => None,
-        }
-    }
-
-    /// The checkpoint that a pack was written for.
-    fn pack_checkpoint(&self) -> Option<u64> {
-        match self.name {
-            Name::Pack(pack) => Some(pack.checkpoint),
-            _ => None,
-        }
-    }
-}
-
-/// A head, and the changes that a writer has made since.
-#[derive(Clone, Default)]
-pub(super) struct View {
-    /// Its list of objects is as it was committed.
-    pub head: Head,
-    /// By the name of the file.
-    pub files: BTreeMap<String, Object>,
-    /// Objects that are there, and do not count.
-    pub strays: Vec<Object>,
-    /// Objects that count, and are not there. A copy of the bucket may yet bring them, so the next
-    /// head lists them too.
-    pub missing: Vec<Object>,
-    /// The numbers of the heads that are there, in rising order.
-    heads: Vec<u64>,
-}
-
-impl View {
-    pub fn key(&self, object: &Object) -> String {
-        format!("{}{object}", folder(self.head.generation))
-    }
-
-    /// Of the newest checkpoint, even if its manifest has been lost.
-    pub fn highest_id(&self) -> Option<u64> {
-        let ids = self.files.values().filter_map(Object::manifest_id);
-        ids.chain([self.head.highest_id]).max().filter(|id| *id > 0)
-    }
-
-    /// Whether the replica has held a checkpoint, and no manifest is left.
-    pub fn has_lost_all_manifests(&self) -> bool {
-        let has_manifest = self.files.values().any(|object| object.manifest_id().is_some());
-        self.head.highest_id > 0 && !has_manifest
-    }
-
-    /// Lets an object count, in place of any other of the same file.
-    pub fn insert(&mut self, object: Object) {
-        self.missing.retain(|missing| missing.name != object.name);
-        let replaced = self.files.insert(object.name.to_string(), object);
-        self.strays.extend(replaced);
-    }
-
-    /// Lets those of the `listed` objects count that are among `wanted`.
-    fn sort_out(&mut self, listed: Vec<Object>, wanted: Vec<String>) {
-        let mut wanted = BTreeSet::from_iter(wanted);
-        self.files.clear();
-        self.strays.clear();
-        for object in listed {
-            if wanted.remove(&object.to_string()) {
-                self.insert(object);
-            } else {
-                self.strays.push(object);
-            }
-        }
-        self.missing = wanted.iter().filter_map(|name| Object::parse(name, 0)).collect();
-    }
-
-    /// Lets every manifest count. This departs from rule 2, at no risk: nothing builds on a manifest.
-    fn adopt_stray_manifests(&mut self) {
-        let is_manifest = |object: &mut Object| object.manifest_id().is_some();
-        let manifests: Vec<_> = self.strays.extract_if(.., is_manifest).collect();
-        for manifest in manifests {
-            self.insert(manifest);
-        }
-    }
-
-    fn next_head(&self) -> Head {
-        Head {
-            number: self.head.number + 1,
-            highest_id: self.highest_id().unwrap_or(0),
-            objects: self.names(),
-            ..self.head.clone()
-        }
-    }
-
-    fn names(&self) -> Vec<String> {
-        self.files.values().chain(&self.missing).map(Object::to_string).collect()
-    }
-}
-
+/// The chain of heads under one prefix.
 #[derive(Clone)]
-pub(super) struct Remote(pub Arc<dyn Bucket>);
+pub(super) struct Heads {
+    pub bucket: Arc<dyn Bucket>,
+}
 
-impl Remote {
+impl Heads {
     pub fn path(&self, key: &str) -> PathBuf {
-        format!("{}/{key}", self.0.url()).trim_end_matches('/').into()
+        format!("{}/{key}", self.bucket.url()).trim_end_matches('/').into()
     }
 
     /// The address of the job that was set aside last.
-    pub fn last_aside(&self, view: &View) -> Option<String> {
+    pub fn last_set_aside(&self, view: &HeadView) -> Option<String> {
         let generation = view.head.generation;
-        (generation > 1).then(|| self.path(&folder(generation - 1)).display().to_string())
+        (generation > 1).then(|| self.path(&job_folder(generation - 1)).display().to_string())
     }
 
     pub fn taken(&self) -> Error {
-        Error::Taken { url: self.0.url().into() }
+        Error::Taken { url: self.bucket.url().into() }
     }
 
     fn failed(&self, action: &'static str, key: &str, cause: io::Error) -> Error {
@@ -164,11 +44,13 @@ impl Remote {
 
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         // A missing bucket must never pass for an empty one.
-        self.0.list(folder).map_err(|cause| self.failed("list", folder, io::Error::other(cause)))
+        self.bucket
+            .list(folder)
+            .map_err(|cause| self.failed("list", folder, io::Error::other(cause)))
     }
 
     /// Numbers and sizes, in rising order.
-    fn heads(&self, folder: &str) -> Result<Vec<(u64, u64)>> {
+    fn list_heads(&self, folder: &str) -> Result<Vec<(u64, u64)>> {
         let parse = |(name, size): (String, u64)| {
             let number = name.strip_suffix(".head")?.parse().ok()?;
             (number <= MAX_ID && head_key(number) == name).then_some((number, size))
@@ -179,12 +61,12 @@ impl Remote {
     }
 
     fn head_numbers(&self) -> Result<Vec<u64>> {
-        Ok(self.heads("")?.into_iter().map(|(number, _)| number).collect())
+        Ok(self.list_heads("")?.into_iter().map(|(number, _)| number).collect())
     }
 
     /// In the order of their upload.
-    fn objects(&self, generation: u64) -> Result<Vec<Object>> {
-        let listed = self.list(&folder(generation))?;
+    fn list_objects(&self, generation: u64) -> Result<Vec<Object>> {
+        let listed = self.list(&job_folder(generation))?;
         let mut objects: Vec<_> =
             listed.iter().filter_map(|(name, size)| Object::parse(name, *size)).collect();
         objects.sort_by_key(|object| object.head);
@@ -192,9 +74,9 @@ impl Remote {
     }
 
     /// The replica as it is now.
-    pub fn load(&self) -> Result<View> {
+    pub fn load(&self) -> Result<HeadView> {
         for _ in 0..MAX_LOADS {
-            let heads = self.heads("")?;
+            let heads = self.list_heads("")?;
             let mut view = match heads.last() {
                 None => self.salvage(None)?,
                 Some(&(number, size)) => match self.read_head(number, size) {
@@ -210,7 +92,7 @@ impl Remote {
             let is_whole = view.head.writer != 0 && view.missing.is_empty();
             if is_whole || self.head_numbers()?.last() == view.heads.last() {
                 if view.has_lost_all_manifests() {
-                    view.adopt_stray_manifests();
+                    view.count_unlisted_manifests();
                 }
                 return Ok(view);
             }
@@ -218,15 +100,15 @@ impl Remote {
         Err(self.failed("read", "", io::Error::other("it changes faster than it can be read")))
     }
 
-    fn view_from(&self, head: Head) -> Result<View> {
-        let listed = self.objects(head.generation)?;
+    fn view_from(&self, head: Head) -> Result<HeadView> {
+        let listed = self.list_objects(head.generation)?;
         // Whoever uploaded this had read a later head, which is lost or has not been copied.
         if listed.last().is_some_and(|object| object.head > head.number + 1) {
             return self.salvage(Some(head.number));
         }
         let wanted = head.objects.clone();
-        let mut view = View { head, ..View::default() };
-        view.sort_out(listed, wanted);
+        let mut view = HeadView { head, ..HeadView::default() };
+        view.classify(listed, wanted);
         Ok(view)
     }
 
@@ -234,7 +116,7 @@ impl Remote {
         let key = head_key(number);
         let bytes = match size {
             1..=MAX_HEAD => {
-                self.0.get(&key, 0..size).map_err(|cause| self.failed("read", &key, cause))?
+                self.bucket.get(&key, 0..size).map_err(|cause| self.failed("read", &key, cause))?
             }
             _ => Vec::new(),
         };
@@ -247,8 +129,8 @@ impl Remote {
     }
 
     /// Without the newest head, every object counts. In an unused replica there are none.
-    fn salvage(&self, highest_head: Option<u64>) -> Result<View> {
-        let beside_heads = self.objects(0)?;
+    fn salvage(&self, highest_head: Option<u64>) -> Result<HeadView> {
+        let beside_heads = self.list_objects(0)?;
         let (generation, objects) = match beside_heads.is_empty() {
             true => self.current_generation()?,
             false => (0, beside_heads),
@@ -259,8 +141,9 @@ impl Remote {
         let newest_pack = objects.iter().filter_map(Object::pack_checkpoint).max();
         let highest_id = newest_manifest.or(newest_pack).or(highest_head.and(Some(1))).unwrap_or(0);
 
-        let head = Head { number, generation, highest_id, doubted: number, ..Head::default() };
-        let mut view = View { head, ..View::default() };
+        let head =
+            Head { number, generation, highest_id, verify_through: number, ..Head::default() };
+        let mut view = HeadView { head, ..HeadView::default() };
         view.files.extend(objects.into_iter().map(|object| (object.name.to_string(), object)));
         Ok(view)
     }
@@ -269,16 +152,16 @@ impl Remote {
     fn current_generation(&self) -> Result<(u64, Vec<Object>)> {
         let parse = |(name, _): (String, u64)| {
             let number = name.strip_prefix("job-")?.strip_suffix('/')?.parse().ok()?;
-            (number <= MAX_ID && folder(number) == name).then_some(number)
+            (number <= MAX_ID && job_folder(number) == name).then_some(number)
         };
         let mut generations: Vec<_> = self.list("")?.into_iter().filter_map(parse).collect();
         generations.sort_unstable();
         for generation in generations.into_iter().rev() {
             // A generation that was set aside has a head of its own.
-            if !self.heads(&folder(generation))?.is_empty() {
+            if !self.list_heads(&job_folder(generation))?.is_empty() {
                 return Ok((generation + 1, Vec::new()));
             }
-            let objects = self.objects(generation)?;
+            let objects = self.list_objects(generation)?;
             if !objects.is_empty() {
                 return Ok((generation, objects));
             }
@@ -287,19 +170,19 @@ impl Remote {
     }
 
     /// Notices objects that have gone. Returns false if the view's head is no longer the highest.
-    pub fn review(&self, view: &mut View) -> Result<bool> {
+    pub fn refresh(&self, view: &mut HeadView) -> Result<bool> {
         if self.head_numbers()?.last() != view.heads.last() {
             return Ok(false);
         }
-        view.sort_out(self.objects(view.head.generation)?, view.names());
+        view.classify(self.list_objects(view.head.generation)?, view.names());
         Ok(true)
     }
 
     /// Makes the view the next head. After an error the view is worthless.
-    pub fn commit(&self, view: &mut View) -> Result<()> {
+    pub fn commit(&self, view: &mut HeadView) -> Result<()> {
         // The head of these objects lies one folder up, and its writer would not see ours.
         if view.head.generation == 0 && view.heads.is_empty() {
-            let url = self.0.url();
+            let url = self.bucket.url();
             let reason = format!(
                 "{url} is the folder of a job that was not set aside: leave out the last part of \
                  the address, or choose another prefix"
@@ -309,7 +192,7 @@ impl Remote {
         view.head = view.next_head();
         let is_new = self.create_head("", &view.head)?;
         // A successor may have used this number and removed it again.
-        let heads = self.heads("")?;
+        let heads = self.list_heads("")?;
         let Some(&(_, size)) = heads.last().filter(|(number, _)| *number == view.head.number)
         else {
             return Err(self.taken());
@@ -334,7 +217,7 @@ impl Remote {
     /// Returns false if there is one already.
     fn create_head(&self, folder: &str, head: &Head) -> Result<bool> {
         let key = format!("{folder}{}", head_key(head.number));
-        match self.0.create(&key, head.encode()) {
+        match self.bucket.create(&key, head.encode()) {
             Ok(()) => Ok(true),
             Err(cause) if cause.kind() == ErrorKind::AlreadyExists => Ok(false),
             Err(cause) => Err(self.failed("write", &key, cause)),
@@ -342,7 +225,7 @@ impl Remote {
     }
 
     /// Some servers ignore the condition on a write. The view must have been committed.
-    pub fn check_create_if_absent(&self, view: &View) -> Result<()> {
+    pub fn check_create_if_absent(&self, view: &HeadView) -> Result<()> {
         if self.create_head("", &view.head)? {
             if self.head_numbers()?.last() != Some(&view.head.number) {
                 return Err(self.taken());
@@ -350,7 +233,7 @@ impl Remote {
             let reason = format!(
                 "the server of {} ignores If-None-Match, so it cannot keep two jobs apart: use one \
                  with conditional writes",
-                self.0.url()
+                self.bucket.url()
             );
             return Err(Error::Invalid { reason });
         }
@@ -358,38 +241,33 @@ impl Remote {
     }
 
     /// Removes what the view, which must just have been committed, has left behind.
-    pub fn collect(&self, view: &mut View) -> Result<()> {
+    pub fn remove_garbage(&self, view: &mut HeadView) -> Result<()> {
         let number = view.head.number;
-        let strays = view.strays.iter().filter(|object| object.head <= number);
+        let unlisted = view.unlisted.iter().filter(|object| object.head <= number);
         let heads = view.heads.iter().filter(|head| **head < number).copied().map(head_key);
-        let keys: Vec<_> = strays.map(|object| view.key(object)).chain(heads).collect();
+        let keys: Vec<_> = unlisted.map(|object| view.key(object)).chain(heads).collect();
         if !keys.is_empty() {
-            self.0.remove(&keys).map_err(|cause| self.failed("remove objects from", "", cause))?;
+            self.bucket
+                .remove(&keys)
+                .map_err(|cause| self.failed("remove objects from", "", cause))?;
         }
-        view.strays.clear();
+        view.unlisted.clear();
         Ok(())
     }
 
     /// Makes the view's folder a replica of its own, and empties the view, which is yet to be
     /// committed. Returns the address of that replica.
-    pub fn set_aside(&self, view: &mut View) -> Result<String> {
+    pub fn set_aside(&self, view: &mut HeadView) -> Result<String> {
         let generation = view.head.generation;
         if generation == 0 {
-            let url = self.0.url();
+            let url = self.bucket.url();
             let reason = format!("{url} holds a job that was set aside: choose another prefix");
             return Err(Error::Invalid { reason });
         }
-        self.create_head(&folder(generation), &Head { generation: 0, ..view.next_head() })?;
-        (view.head.generation, view.head.highest_id) = (generation + 1, 0);
-        view.sort_out(Vec::new(), Vec::new());
-        Ok(self.path(&folder(generation)).display().to_string())
+        self.create_head(&job_folder(generation), &Head { generation: 0, ..view.next_head() })?;
+        view.head.generation = generation + 1;
+        view.head.highest_id = 0;
+        view.classify(Vec::new(), Vec::new());
+        Ok(self.path(&job_folder(generation)).display().to_string())
     }
-}
-
-fn head_key(number: u64) -> String {
-    format!("{number:010}.head")
-}
-
-fn folder(generation: u64) -> String {
-    if generation == 0 { String::new() } else { format!("job-{generation}/") }
 }

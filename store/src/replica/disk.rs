@@ -3,9 +3,11 @@
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::random;
+use super::heads::Heads;
+use super::object::Object;
+use super::random::random;
 use super::read_ahead::ReadAhead;
-use super::remote::{Object, Remote, View};
+use super::view::HeadView;
 use crate::disk::{Disk, Sink, Source, Stamp};
 use crate::folder::{Folder, Name};
 use crate::format::pack::FULL_SIZE;
@@ -13,42 +15,47 @@ use crate::format::pack::FULL_SIZE;
 /// A pack is held in memory, and sent in one request.
 const PACK_SIZE: u32 = 16 << 20;
 
-struct Shared {
-    remote: Remote,
+struct DiskContents {
+    heads: Heads,
     /// A reader follows the heads of others. A writer has its own view.
     follows: bool,
-    view: Mutex<View>,
+    view: Mutex<HeadView>,
     unfinished: Mutex<Vec<u8>>,
     read_ahead: ReadAhead,
 }
 
 #[derive(Clone)]
-pub(super) struct Objects(Arc<Shared>);
+pub(super) struct BucketDisk(Arc<DiskContents>);
 
-impl Objects {
-    pub fn following(remote: Remote, view: View) -> Self {
-        Self::new(remote, view, true)
+impl BucketDisk {
+    pub fn following(heads: Heads, view: HeadView) -> Self {
+        Self::new(heads, view, true)
     }
 
-    pub fn writing(remote: Remote, view: View) -> Self {
-        Self::new(remote, view, false)
+    pub fn writing(heads: Heads, view: HeadView) -> Self {
+        Self::new(heads, view, false)
     }
 
-    fn new(remote: Remote, view: View, follows: bool) -> Self {
-        let (view, (unfinished, read_ahead)) = (Mutex::new(view), Default::default());
-        Self(Arc::new(Shared { remote, follows, view, unfinished, read_ahead }))
+    fn new(heads: Heads, view: HeadView, follows: bool) -> Self {
+        Self(Arc::new(DiskContents {
+            heads,
+            follows,
+            view: Mutex::new(view),
+            unfinished: Mutex::default(),
+            read_ahead: ReadAhead::default(),
+        }))
     }
 
     pub fn folder(&self) -> Arc<Folder> {
-        Folder::new(&self.0.remote.path(""), self.clone())
+        Folder::new(&self.0.heads.path(""), self.clone())
     }
 
-    pub fn view(&self) -> MutexGuard<'_, View> {
+    pub fn view(&self) -> MutexGuard<'_, HeadView> {
         self.0.view.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Gives back the memory of what has been read.
-    pub fn rest(&self) {
+    pub fn clear_cache(&self) {
         self.0.read_ahead.clear();
     }
 
@@ -59,14 +66,12 @@ impl Objects {
     fn find(&self, name: &str) -> io::Result<(String, Stamp)> {
         let view = self.view();
         let object = view.files.get(name).ok_or(ErrorKind::NotFound)?;
-        Ok((
-            view.key(object),
-            Stamp { size: object.size, identity: [object.head, object.nonce, 0] },
-        ))
+        let stamp = Stamp { size: object.size, identity: [object.head, object.nonce, 0] };
+        Ok((view.key(object), stamp))
     }
 }
 
-impl Disk for Objects {
+impl Disk for BucketDisk {
     fn make(&self) -> io::Result<()> {
         Ok(())
     }
@@ -74,7 +79,7 @@ impl Disk for Objects {
     fn list(&self) -> io::Result<Vec<String>> {
         let mut view = self.view();
         if self.0.follows {
-            *view = self.0.remote.load().map_err(io::Error::other)?;
+            *view = self.0.heads.load().map_err(io::Error::other)?;
         }
         Ok(view.files.keys().cloned().collect())
     }
@@ -85,7 +90,7 @@ impl Disk for Objects {
 
     fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)> {
         let (key, stamp) = self.find(name)?;
-        Ok((Box::new(OpenObject { objects: self.clone(), key, size: stamp.size }), stamp))
+        Ok((Box::new(OpenObject { disk: self.clone(), key, size: stamp.size }), stamp))
     }
 
     fn create(&self, _: &str) -> io::Result<Box<dyn Sink>> {
@@ -94,14 +99,15 @@ impl Disk for Objects {
     }
 
     fn rename(&self, _: &str, to: &str) -> io::Result<()> {
-        let (bytes, mut view) = (std::mem::take(&mut *self.unfinished()), self.view());
+        let bytes = std::mem::take(&mut *self.unfinished());
+        let mut view = self.view();
         let object = Object {
             head: view.head.number + 1,
             nonce: random(),
             name: Name::parse(to).ok_or(ErrorKind::InvalidInput)?,
             size: bytes.len() as u64,
         };
-        self.0.remote.0.put(&view.key(&object), bytes)?;
+        self.0.heads.bucket.put(&view.key(&object), bytes)?;
         view.insert(object);
         Ok(())
     }
@@ -109,7 +115,7 @@ impl Disk for Objects {
     fn remove(&self, name: &str) -> io::Result<()> {
         let mut view = self.view();
         let object = view.files.remove(name).ok_or(ErrorKind::NotFound)?;
-        view.strays.push(object);
+        view.unlisted.push(object);
         Ok(())
     }
 
@@ -124,11 +130,12 @@ impl Disk for Objects {
     /// Reading everything back would cost each start of the daemon a download of the whole state.
     fn vouches_for(&self, name: &str) -> bool {
         let view = self.view();
-        !self.0.follows && view.files.get(name).is_some_and(|file| file.head > view.head.doubted)
+        !self.0.follows
+            && view.files.get(name).is_some_and(|file| file.head > view.head.verify_through)
     }
 }
 
-impl Sink for Objects {
+impl Sink for BucketDisk {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.unfinished().extend_from_slice(bytes);
         Ok(())
@@ -140,14 +147,14 @@ impl Sink for Objects {
 }
 
 struct OpenObject {
-    objects: Objects,
+    disk: BucketDisk,
     key: String,
     size: u64,
 }
 
 impl Source for OpenObject {
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        let Shared { remote, read_ahead, .. } = &*self.objects.0;
-        read_ahead.read(&*remote.0, (&self.key, self.size), offset, into)
+        let DiskContents { heads, read_ahead, .. } = &*self.disk.0;
+        read_ahead.read(&*heads.bucket, &self.key, self.size, offset, into)
     }
 }
