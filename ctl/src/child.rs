@@ -18,16 +18,17 @@ use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 use crate::exit;
 
 #[derive(Args)]
-pub struct Words {
+pub struct UserCommand {
     /// The program and its arguments
     #[arg(value_name = "COMMAND", required = true, trailing_var_arg = true)]
     words: Vec<OsString>,
 }
 
-impl Words {
+impl UserCommand {
     /// Fails if there is no such program. The command finds `ctl` even if that is not installed.
     pub fn command(&self) -> Result<Command> {
-        let (program, mut command) = (&self.words[0], Command::new(&self.words[0]));
+        let program = &self.words[0];
+        let mut command = Command::new(&self.words[0]);
         let inherited = std::env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
         let own = std::env::current_exe().ok().and_then(|own| Some(own.parent()?.to_owned()));
         let path = std::env::join_paths(std::env::split_paths(&inherited).chain(own));
@@ -49,7 +50,7 @@ impl Words {
     }
 }
 
-pub enum Event {
+pub enum SignalEvent {
     ChildEnded,
     /// The terminal has sent this to the command as well.
     Typed(Signal),
@@ -58,8 +59,8 @@ pub enum Event {
 
 /// Once there is one, signals no longer end this process.
 pub struct Foreground {
-    pub sender: Sender<Event>,
-    events: Receiver<Event>,
+    pub sender: Sender<SignalEvent>,
+    events: Receiver<SignalEvent>,
     /// The first signal that asked us, or the command, to end.
     pub interruption: Option<Signal>,
 }
@@ -73,9 +74,11 @@ impl Foreground {
         std::thread::spawn(move || {
             for info in &mut signals {
                 let _ = relay.send(match Signal::try_from(info.si_signo).expect("one of ours") {
-                    SIGCHLD => Event::ChildEnded,
-                    key @ (SIGINT | SIGQUIT) if info.si_code == SI_KERNEL => Event::Typed(key),
-                    signal => Event::PassOn(signal),
+                    SIGCHLD => SignalEvent::ChildEnded,
+                    key @ (SIGINT | SIGQUIT) if info.si_code == SI_KERNEL => {
+                        SignalEvent::Typed(key)
+                    }
+                    signal => SignalEvent::PassOn(signal),
                 });
             }
         });
@@ -88,13 +91,15 @@ impl Foreground {
             spawned.with_context(|| format!("cannot run {:?}", command.get_program()))?;
         loop {
             match self.events.recv()? {
-                Event::ChildEnded => {
+                SignalEvent::ChildEnded => {
                     if let Some(status) = child.try_wait()? {
                         return Ok(status);
                     }
                 }
-                Event::Typed(signal) => _ = self.interruption.get_or_insert(signal),
-                Event::PassOn(signal) => {
+                SignalEvent::Typed(signal) => {
+                    self.interruption.get_or_insert(signal);
+                }
+                SignalEvent::PassOn(signal) => {
                     self.interruption.get_or_insert(signal);
                     let _ = nix::sys::signal::kill(Pid::from_raw(child.id() as i32), signal);
                 }
@@ -103,13 +108,16 @@ impl Foreground {
     }
 
     /// Between commands: fails if a signal has come.
-    pub fn go_on(&mut self) -> Result<()> {
+    pub fn fail_if_interrupted(&mut self) -> Result<()> {
         let pending = self.events.try_iter().find_map(|event| match event {
-            Event::Typed(signal) | Event::PassOn(signal) => Some(signal),
-            Event::ChildEnded => None,
+            SignalEvent::Typed(signal) | SignalEvent::PassOn(signal) => Some(signal),
+            SignalEvent::ChildEnded => None,
         });
         let signal = self.interruption.or(pending);
-        signal.map_or(Ok(()), |signal| Err(exit::Code(128 + signal as u8).into()))
+        match signal {
+            Some(signal) => Err(exit::Code(128 + signal as u8).into()),
+            None => Ok(()),
+        }
     }
 }
 

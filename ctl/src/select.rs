@@ -12,13 +12,13 @@ use wildmatch::WildMatch;
 use crate::context::{At, state_of};
 
 #[derive(Args)]
-pub struct When {
+pub struct CutOption {
     /// Read a checkpoint instead of the live job
     #[arg(long, value_name = "ID|latest", env = AT_VARIABLE, hide_env_values = true)]
     at: Option<At>,
 }
 
-impl When {
+impl CutOption {
     pub fn at(&self) -> At {
         self.at.unwrap_or_default()
     }
@@ -59,7 +59,9 @@ impl Owners {
 
     /// In order of rank, and then the shared keys.
     pub fn states<'a>(&self, cut: &'a Cut) -> Result<Vec<(Owner, &'a State)>> {
-        self.rank.iter().try_for_each(|&rank| state_of(cut, rank).map(drop))?;
+        for &rank in &self.rank {
+            state_of(cut, rank)?;
+        }
         let workers = cut.workers().iter().enumerate();
         let workers = workers.filter(|(rank, _)| self.is_everyone() || self.rank.contains(rank));
         let shared = (self.is_everyone() || self.shared).then_some((Owner::Shared, cut.shared()));

@@ -14,7 +14,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::export;
-use crate::child::{self, Foreground, Words};
+use crate::child::{self, Foreground, UserCommand};
 use crate::context::Context;
 use crate::exit;
 use crate::select::Filter;
@@ -37,7 +37,7 @@ pub struct Options {
     #[arg(long)]
     all: bool,
     #[command(flatten)]
-    words: Words,
+    words: UserCommand,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -75,15 +75,16 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
         Some(url) => (REPLICA_VARIABLE, url.into()),
         None => (DIR_VARIABLE, context.directory()?.path().into()),
     };
-    let (ids, foreground) = (job.checkpoints()?, Foreground::new()?);
+    let ids = job.checkpoints()?;
+    let foreground = Foreground::new()?;
     let mut checker = Checker { options, json: context.json, job, source, foreground };
     let mut checked = Vec::new();
     for id in ids {
         let one = checker.check(id)?;
-        checker.foreground.go_on()?;
+        checker.foreground.fail_if_interrupted()?;
         if !context.json {
             // The verdict is in the exit code, even if nobody reads these lines.
-            let _ = context.print_text(&one.line());
+            let _ = context.print_text(&one.describe());
         }
         let done = one.result == Verdict::Broken && !options.all;
         checked.push(one);
@@ -101,11 +102,13 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
 
 impl Checker<'_> {
     fn check(&mut self, id: u64) -> Result<Checked> {
-        let mut exit_code = None;
-        let outcome = self.run_command(id).and_then(|code| {
-            exit_code = Some(code);
-            if code == 0 { Ok(Verdict::Holds) } else { self.read_all(id).map(|()| Verdict::Broken) }
-        });
+        let ran = self.run_command(id);
+        let exit_code = ran.as_ref().ok().copied();
+        let outcome = match ran {
+            Ok(0) => Ok(Verdict::Holds),
+            Ok(_) => self.read_all(id).map(|()| Verdict::Broken),
+            Err(cause) => Err(cause),
+        };
         let (result, damage) = match outcome.map_err(|cause| (exit::kind(&cause), cause)) {
             Ok(verdict) => (verdict, None),
             Err((Some(ErrorKind::NotFound), _)) if exit_code.is_none() => (Verdict::Pruned, None),
@@ -117,7 +120,8 @@ impl Checker<'_> {
     }
 
     fn run_command(&mut self, id: u64) -> Result<u8> {
-        let (mut command, cut) = (self.options.words.command()?, self.job.snapshot_at(id)?);
+        let mut command = self.options.words.command()?;
+        let cut = self.job.snapshot_at(id)?;
         command.env(self.source.0, &self.source.1).env(AT_VARIABLE, id.to_string());
         command.stdin(Stdio::null());
         if self.json {
@@ -128,16 +132,19 @@ impl Checker<'_> {
             export::write(&cut, &Filter::default(), folder.path())?;
             command.env(EXPORT_VARIABLE, folder.path());
         }
-        self.foreground.go_on()?;
+        self.foreground.fail_if_interrupted()?;
         let status = self.foreground.run(&mut command)?;
-        self.foreground.go_on()?;
+        self.foreground.fail_if_interrupted()?;
         Ok(child::exit_code(status))
     }
 
     /// A failure counts against the invariant only if the command could read what it wanted.
     fn read_all(&self, id: u64) -> Result<()> {
         let cut = self.job.snapshot_at(id)?;
-        Ok(Filter::default().select(&cut)?.iter().try_for_each(|(_, item)| item.read(|_| ()))?)
+        for (_, item) in Filter::default().select(&cut)? {
+            item.read(|_| ())?;
+        }
+        Ok(())
     }
 }
 
@@ -148,7 +155,7 @@ fn private_folder() -> Result<tempfile::TempDir> {
 }
 
 impl Checked {
-    fn line(&self) -> String {
+    fn describe(&self) -> String {
         let code = self.exit_code.unwrap_or_default();
         let (tone, detail) = match self.result {
             Verdict::Holds => (Tone::Good, String::new()),

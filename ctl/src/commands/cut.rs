@@ -8,14 +8,14 @@ use job::Cut;
 use serde::Serialize;
 
 use crate::context::Context;
-use crate::select::{Filter, Owner, When};
+use crate::select::{CutOption, Filter, Owner};
 use crate::show;
 use crate::show::value::{Described, Detail};
 
 #[derive(Args)]
 pub struct Options {
     #[command(flatten)]
-    when: When,
+    when: CutOption,
     #[command(flatten)]
     filter: Filter,
     /// Show large values too
@@ -24,14 +24,14 @@ pub struct Options {
 }
 
 #[derive(Default, Serialize)]
-struct Snapshot<'a> {
+struct CutValues<'a> {
     checkpoint: Option<u64>,
-    workers: Vec<Worker<'a>>,
+    workers: Vec<WorkerValues<'a>>,
     shared: BTreeMap<&'a str, Described>,
 }
 
 #[derive(Serialize)]
-struct Worker<'a> {
+struct WorkerValues<'a> {
     rank: usize,
     commit: u64,
     values: BTreeMap<&'a str, Described>,
@@ -50,15 +50,15 @@ pub fn run(context: &Context, Options { when, filter, full }: &Options) -> Resul
     context.print_text(&text)
 }
 
-fn as_json<'a>(cut: &'a Cut, filter: &Filter, detail: Detail) -> Result<Snapshot<'a>> {
-    let mut snapshot = Snapshot { checkpoint: cut.checkpoint(), ..Snapshot::default() };
+fn as_json<'a>(cut: &'a Cut, filter: &Filter, detail: Detail) -> Result<CutValues<'a>> {
+    let mut snapshot = CutValues { checkpoint: cut.checkpoint(), ..CutValues::default() };
     for (owner, state) in filter.owners.states(cut)? {
         let values =
             filter.items(state)?.map(|item| Ok((item.key(), Described::item(item, detail)?)));
         let values = values.collect::<Result<_>>()?;
         match owner {
             Owner::Rank(rank) => {
-                snapshot.workers.push(Worker { rank, commit: state.commit(), values })
+                snapshot.workers.push(WorkerValues { rank, commit: state.commit(), values })
             }
             Owner::Shared => snapshot.shared = values,
         }

@@ -33,15 +33,15 @@ pub struct Options {
 }
 
 #[derive(Serialize)]
-struct Report<'a> {
+struct DiffReport<'a> {
     from: Option<u64>,
     to: Option<u64>,
     unchanged: usize,
-    changes: Vec<Change<'a>>,
+    changes: Vec<ChangeReport<'a>>,
 }
 
 #[derive(Serialize)]
-struct Change<'a> {
+struct ChangeReport<'a> {
     rank: Owner,
     key: &'a str,
     change: &'static str,
@@ -53,7 +53,7 @@ struct Change<'a> {
 /// One key, before and after.
 type Pair<'a> = [Option<Item<'a>>; 2];
 
-struct Unequal<'a> {
+struct ChangedKey<'a> {
     owner: Owner,
     key: &'a str,
     pair: Pair<'a>,
@@ -63,15 +63,18 @@ struct Unequal<'a> {
 pub fn run(context: &Context, options: &Options) -> Result<()> {
     let job = context.job()?;
     let cuts = [options.from.cut(&job)?, options.to.cut(&job)?];
-    let (unequal, unchanged) = compare(&cuts, &options.filter)?;
-    let (same, [from, to]) = (unequal.is_empty(), cuts.each_ref().map(Cut::checkpoint));
+    let (changed_keys, unchanged) = compare(&cuts, &options.filter)?;
+    let same = changed_keys.is_empty();
+    let [from, to] = cuts.each_ref().map(Cut::checkpoint);
     let detail = Detail::choose(options.full, options.filter.names_keys());
     let text = if context.json {
-        let changes = unequal.into_iter().map(|one| one.describe(detail)).collect::<Result<_>>()?;
-        show::json(&Report { from, to, unchanged, changes })?
+        let changes =
+            changed_keys.into_iter().map(|one| one.describe(detail)).collect::<Result<_>>()?;
+        show::json(&DiffReport { from, to, unchanged, changes })?
     } else {
-        let (from, to) = (show::cut_name(from), show::cut_name(to));
-        format!("From {from} to {to}: {}", as_table(&unequal, unchanged, detail)?)
+        let from = show::cut_name(from);
+        let to = show::cut_name(to);
+        format!("From {from} to {to}: {}", as_table(&changed_keys, unchanged, detail)?)
     };
     // Printing may wait for a pager.
     drop(cuts);
@@ -80,14 +83,15 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
 }
 
 /// The keys that differ, and how many do not.
-fn compare<'a>(cuts: &'a [Cut; 2], filter: &Filter) -> Result<(Vec<Unequal<'a>>, usize)> {
+fn compare<'a>(cuts: &'a [Cut; 2], filter: &Filter) -> Result<(Vec<ChangedKey<'a>>, usize)> {
     let mut pairs = BTreeMap::<_, Pair>::new();
     for (side, cut) in cuts.iter().enumerate() {
         for (owner, item) in filter.select(cut)? {
             pairs.entry((owner, item.key())).or_default()[side] = Some(item);
         }
     }
-    let (total, mut unequal) = (pairs.len(), Vec::new());
+    let total = pairs.len();
+    let mut changed_keys = Vec::new();
     for ((owner, key), pair) in pairs {
         let difference = match pair {
             [Some(a), Some(b)] if (a.size(), a.value_type()?) == (b.size(), b.value_type()?) => {
@@ -98,22 +102,24 @@ fn compare<'a>(cuts: &'a [Cut; 2], filter: &Filter) -> Result<(Vec<Unequal<'a>>,
             }
             _ => None,
         };
-        unequal.push(Unequal { owner, key, pair, difference });
+        changed_keys.push(ChangedKey { owner, key, pair, difference });
     }
-    let unchanged = total - unequal.len();
-    Ok((unequal, unchanged))
+    let unchanged = total - changed_keys.len();
+    Ok((changed_keys, unchanged))
 }
 
 /// For values of one type and size, unless they are better shown than measured.
 fn measure(a: Value, b: Value) -> Option<Difference> {
-    let (value_type, a, b) = (a.value_type().ok()?, a.bytes(), b.bytes());
+    let value_type = a.value_type().ok()?;
+    let a = a.bytes();
+    let b = b.bytes();
     match Numbers::of(&value_type, a).zip(Numbers::of(&value_type, b)) {
         Some((a, b)) => Some(a.compare(&b)),
         None => (a.len() as u64 > LARGE).then(|| Difference::between(a, b, 1, "bytes")),
     }
 }
 
-impl<'a> Unequal<'a> {
+impl<'a> ChangedKey<'a> {
     /// The word for it, its sign and its colour.
     fn kind(&self) -> (&'static str, &'static str, Tone) {
         match self.pair {
@@ -123,11 +129,12 @@ impl<'a> Unequal<'a> {
         }
     }
 
-    fn describe(self, detail: Detail) -> Result<Change<'a>> {
+    fn describe(self, detail: Detail) -> Result<ChangeReport<'a>> {
         let [before, after] =
             self.pair.map(|item| item.map(|item| Described::item(item, detail)).transpose());
-        let (change, Self { owner: rank, key, difference, .. }) = (self.kind().0, self);
-        Ok(Change { rank, key, change, before: before?, after: after?, difference })
+        let change = self.kind().0;
+        let Self { owner: rank, key, difference, .. } = self;
+        Ok(ChangeReport { rank, key, change, before: before?, after: after?, difference })
     }
 
     fn text(&self, detail: Detail) -> Result<String> {
@@ -138,8 +145,8 @@ impl<'a> Unequal<'a> {
         let types = items.iter().map(|item| item.value_type()).collect::<job::Result<Vec<_>>>()?;
         let mut sides =
             items.iter().map(|&&item| preview(item, detail)).collect::<Result<Vec<_>>>()?;
-        let (retyped, look_alike) =
-            (types.first() != types.last(), matches!(&sides[..], [a, b] if a == b));
+        let retyped = types.first() != types.last();
+        let look_alike = matches!(&sides[..], [a, b] if a == b);
         for ((side, item), value_type) in sides.iter_mut().zip(items).zip(types) {
             if retyped {
                 *side += &format!(" ({value_type})");
@@ -151,21 +158,21 @@ impl<'a> Unequal<'a> {
     }
 }
 
-fn as_table(unequal: &[Unequal], unchanged: usize, detail: Detail) -> Result<String> {
+fn as_table(changed_keys: &[ChangedKey], unchanged: usize, detail: Detail) -> Result<String> {
     let count = |word| {
-        let count = unequal.iter().filter(|one| one.kind().0 == word).count();
+        let count = changed_keys.iter().filter(|one| one.kind().0 == word).count();
         (count > 0).then(|| format!("{count} {word}, "))
     };
-    if unequal.is_empty() {
+    if changed_keys.is_empty() {
         return Ok(format!("no difference in {}", show::count(unchanged, "value")));
     }
     let counts: String = ["changed", "added", "removed"].into_iter().filter_map(count).collect();
-    let row = |one: &Unequal| {
+    let row = |one: &ChangedKey| {
         Ok([one.kind().1.into(), one.owner.to_string(), one.key.into(), one.text(detail)?])
     };
-    let rows = unequal.iter().map(row).collect::<Result<Vec<_>>>()?;
+    let rows = changed_keys.iter().map(row).collect::<Result<Vec<_>>>()?;
     let table = show::table(["", ">RANK", "KEY", "VALUE"], rows);
-    let tones = [None].into_iter().chain(unequal.iter().map(|one| Some(one.kind().2)));
+    let tones = [None].into_iter().chain(changed_keys.iter().map(|one| Some(one.kind().2)));
     let paint = |(line, tone): (&str, Option<Tone>)| match tone {
         Some(tone) => format!("\n{}{}", tone.paint(&line[..1]), &line[1..]),
         None => format!("\n{line}"),

@@ -15,12 +15,12 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use super::status;
-use crate::child::{self, Event, Foreground, Words};
+use crate::child::{self, Foreground, SignalEvent, UserCommand};
 use crate::context::Context;
 use crate::{exit, show};
 
 /// How long a debugger gets to put the terminal in order, and the daemon to take its rank.
-const PATIENCE: Duration = Duration::from_secs(2);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub const HELP: &str = "\
 The daemon kills the rank's process, and takes the rank back when the command ends: as finished if \
@@ -37,25 +37,27 @@ pub struct Options {
     #[arg(long)]
     unfinished: bool,
     #[command(flatten)]
-    words: Words,
+    words: UserCommand,
 }
 
 pub fn run(context: &Context, &Options { rank, unfinished, ref words }: &Options) -> Result<()> {
-    let (mut command, directory) = (words.command()?, context.directory()?);
+    let mut command = words.command()?;
+    let directory = context.directory()?;
     expect_daemon(&directory, rank)?;
     let Borrowed { identity, workers, connection } = loan::borrow(&directory, rank)?;
     let mut foreground = Foreground::new()?;
-    let (listening, events) = (connection.try_clone()?, foreground.sender.clone());
-    std::thread::spawn(move || obey(&listening, &events));
+    let listening = connection.try_clone()?;
+    let events = foreground.sender.clone();
+    std::thread::spawn(move || end_when_recalled(&listening, &events));
 
     let warning = if unfinished { "" } else { "; exit code 0 finishes it (see --unfinished)" };
     show::note(&format!("rank {rank} is yours until the command ends{warning}"));
-    let status =
-        foreground.run(command.envs(identity.environment(workers)).env_remove(AT_VARIABLE))?;
+    command.envs(identity.environment(workers)).env_remove(AT_VARIABLE);
+    let status = foreground.run(&mut command)?;
     // A program that is asked to stop may well exit 0, with its work undone.
     let finished = status.success() && !unfinished && foreground.interruption.is_none();
     let _ = control::send(&connection, &Return { status: status.into_raw(), finished });
-    let _ = connection.set_read_timeout(Some(PATIENCE));
+    let _ = connection.set_read_timeout(Some(HANDOVER_TIMEOUT));
     let _ = (&connection).read_to_end(&mut Vec::new());
 
     // The daemon may have been stopping, or dead, so its account is the one that counts.
@@ -67,7 +69,8 @@ pub fn run(context: &Context, &Options { rank, unfinished, ref words }: &Options
         Some(WorkerState::Stopped) => format!("rank {rank} has stopped with the job"),
         _ => format!("the daemon has rank {rank} again"),
     });
-    let (incarnation, code) = (identity.incarnation, child::exit_code(status));
+    let incarnation = identity.incarnation;
+    let code = child::exit_code(status);
     let report = json!({ "rank": rank, "incarnation": incarnation, "exit_code": code, "finished": finished });
     let printed = context.print(&report, String::new);
     if code == 0 { printed } else { Err(exit::Code(code).into()) }
@@ -91,13 +94,13 @@ fn expect_daemon(directory: &Directory, rank: usize) -> Result<()> {
 }
 
 /// Ends the command when the daemon wants its rank back, or has gone.
-fn obey(connection: &UnixStream, events: &Sender<Event>) {
-    let pass_on = |signal| drop(events.send(Event::PassOn(signal)));
+fn end_when_recalled(connection: &UnixStream, events: &Sender<SignalEvent>) {
+    let pass_on = |signal| drop(events.send(SignalEvent::PassOn(signal)));
     while control::receive::<Recall>(connection).is_ok() {
         pass_on(Signal::SIGTERM);
         pass_on(Signal::SIGCONT);
     }
     pass_on(Signal::SIGTERM);
-    std::thread::sleep(PATIENCE);
+    std::thread::sleep(HANDOVER_TIMEOUT);
     pass_on(Signal::SIGKILL);
 }

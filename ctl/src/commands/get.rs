@@ -10,7 +10,7 @@ use job::{Cut, ErrorKind, ToValue, Value};
 
 use crate::context::{Context, state_of};
 use crate::exit;
-use crate::select::When;
+use crate::select::CutOption;
 use crate::show::{self, value::Described};
 
 #[derive(Args)]
@@ -23,7 +23,7 @@ pub struct Options {
     #[arg(long)]
     shared: bool,
     #[command(flatten)]
-    when: When,
+    when: CutOption,
     /// Print this if there is no such key
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     default: Option<OsString>,
@@ -35,7 +35,7 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
     let value = match (options.shared, options.rank) {
         (true, _) => cut.shared().get(key)?,
         (false, Some(rank)) => state_of(&cut, rank)?.get(key)?,
-        (false, None) => the_only(&cut, key)?,
+        (false, None) => unique_value(&cut, key)?,
     };
     match (value, &options.default) {
         (Some(value), _) => print(context, value),
@@ -52,7 +52,7 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
     }
 }
 
-fn the_only<'a>(cut: &'a Cut, key: &str) -> Result<Option<Value<'a>>> {
+fn unique_value<'a>(cut: &'a Cut, key: &str) -> Result<Option<Value<'a>>> {
     let states = cut.workers().iter().chain([cut.shared()]);
     let mut found =
         states.filter_map(|state| state.get(key).transpose()).collect::<job::Result<Vec<_>>>()?;
@@ -69,12 +69,14 @@ fn print(context: &Context, value: Value) -> Result<()> {
     if context.json {
         return context.print(&Described::value(value)?, String::new);
     }
-    let (value_type, mut out) = (value.value_type()?, io::stdout().lock());
+    let value_type = value.value_type()?;
+    let mut out = io::stdout().lock();
     if out.is_terminal() {
         let text = show::printable_lines(&show::value::text(&value_type, value));
         return context.print_text(text.trim_end_matches('\n'));
     }
     let number = show::value::number(&value_type, value);
     let bytes = number.as_ref().map_or(value.bytes(), String::as_bytes);
-    Ok(out.write_all(bytes).and_then(|()| out.flush())?)
+    out.write_all(bytes)?;
+    Ok(out.flush()?)
 }

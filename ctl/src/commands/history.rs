@@ -28,13 +28,13 @@ pub struct Options {
 }
 
 #[derive(Serialize)]
-struct History<'a> {
+struct KeyHistory<'a> {
     key: &'a str,
-    history: &'a [Entry],
+    history: &'a [HistoryRow],
 }
 
 #[derive(Serialize)]
-struct Entry {
+struct HistoryRow {
     checkpoint: Option<u64>,
     time: String,
     label: Option<String>,
@@ -51,8 +51,10 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
     if options.csv && context.json {
         return Err(exit::error(ErrorKind::Invalid, "choose one of --csv and --json"));
     }
-    let (job, archive) = (context.job()?, context.archive()?);
-    let (mut history, mut damage) = (Vec::new(), Vec::new());
+    let job = context.job()?;
+    let archive = context.archive()?;
+    let mut history = Vec::new();
+    let mut damage = Vec::new();
     for id in job.checkpoints()? {
         let read = || {
             let summary = archive.summary(id).map_err(job::Error::from)?;
@@ -80,7 +82,7 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
         );
         return Err(exit::error(ErrorKind::NotFound, message));
     }
-    let printed = context.print(&History { key, history: &history }, || match options.csv {
+    let printed = context.print(&KeyHistory { key, history: &history }, || match options.csv {
         true => as_csv(&history),
         false => as_table(&history),
     });
@@ -96,8 +98,9 @@ fn entries(
     options: &Options,
     cut: &Cut,
     CheckpointStatus { time, label, .. }: CheckpointStatus,
-) -> Result<Vec<Entry>> {
-    let (detail, mut entries) = (Detail::choose(options.full, true), Vec::new());
+) -> Result<Vec<HistoryRow>> {
+    let detail = Detail::choose(options.full, true);
+    let mut entries = Vec::new();
     for (rank, state) in options.owners.states(cut)? {
         let Some(item) = state.items()?.find(|item| item.key() == options.key) else { continue };
         let (described, cells) = match (context.json, options.csv) {
@@ -106,8 +109,10 @@ fn entries(
             _ => (None, show::value::cells(item, detail)?),
         };
         let commit = (rank != Owner::Shared).then(|| state.commit());
-        let (checkpoint, time, label) = (cut.checkpoint(), time.clone(), label.clone());
-        entries.push(Entry { checkpoint, time, label, rank, commit, described, cells });
+        let checkpoint = cut.checkpoint();
+        let time = time.clone();
+        let label = label.clone();
+        entries.push(HistoryRow { checkpoint, time, label, rank, commit, described, cells });
     }
     Ok(entries)
 }
@@ -119,7 +124,7 @@ fn csv_cells(item: Item, detail: Detail) -> Result<[String; 3]> {
     Ok([value_type, item.size().to_string(), value])
 }
 
-impl Entry {
+impl HistoryRow {
     fn row(&self) -> [String; 8] {
         let [value_type, size, value] = self.cells.clone();
         let id = self.checkpoint.map_or("live".into(), |id| id.to_string());
@@ -130,7 +135,7 @@ impl Entry {
 }
 
 /// Rank by rank, so that the eye can follow one value down the page.
-fn as_table(history: &[Entry]) -> String {
+fn as_table(history: &[HistoryRow]) -> String {
     let mut sorted: Vec<_> = history.iter().collect();
     sorted.sort_by_key(|entry| entry.rank);
     let rows = sorted.into_iter().map(|entry| {
@@ -140,8 +145,9 @@ fn as_table(history: &[Entry]) -> String {
     show::table([">RANK", ">CHECKPOINT", ">AGE", ">COMMIT", "TYPE", "VALUE"], rows)
 }
 
-fn as_csv(history: &[Entry]) -> String {
-    let line = |entry: &Entry| format!("\n{}", entry.row().map(|cell| csv_field(&cell)).join(","));
+fn as_csv(history: &[HistoryRow]) -> String {
+    let line =
+        |entry: &HistoryRow| format!("\n{}", entry.row().map(|cell| csv_field(&cell)).join(","));
     let lines: String = history.iter().map(line).collect();
     format!("checkpoint,time,label,rank,commit,type,size,value{lines}")
 }

@@ -81,13 +81,15 @@ fn read_values(options: &Options, limit: impl Fn() -> u64) -> Result<Vec<(&str, 
             "only one key can take its value from standard input",
         ));
     }
-    let given = options
-        .pairs
-        .iter()
-        .map(|pair| split(pair, "KEY=VALUE").map(|(key, value)| (key, value.as_bytes().to_vec())));
-    given
-        .chain(sources.into_iter().map(|(key, path)| Ok((key, read(Path::new(path), limit())?))))
-        .collect()
+    let mut values = Vec::new();
+    for pair in &options.pairs {
+        let (key, value) = split(pair, "KEY=VALUE")?;
+        values.push((key, value.as_bytes().to_vec()));
+    }
+    for (key, path) in sources {
+        values.push((key, read(Path::new(path), limit())?));
+    }
+    Ok(values)
 }
 
 fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
@@ -97,7 +99,8 @@ fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
     };
     let read = |file: File| -> io::Result<_> {
         // A pipe or a device has no size, and may have no end.
-        let (size, mut bytes) = (file.metadata()?.len(), Vec::new());
+        let size = file.metadata()?.len();
+        let mut bytes = Vec::new();
         if size <= limit {
             bytes.try_reserve_exact(size as usize)?;
             file.take(limit.saturating_add(1)).read_to_end(&mut bytes)?;

@@ -22,7 +22,7 @@ pub const CHILD: &str = "torture-child";
 const DEFAULT_DELTA: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Clock {
+enum ClockKind {
     /// A step ends when all have finished it. Jobs use this one
     LockStep,
     /// A step ends after --delta, and a process that overruns it is killed
@@ -57,7 +57,7 @@ pub struct Options {
     fabric: bool,
     /// A synchronous protocol's clock
     #[arg(long, default_value = "lock-step")]
-    clock: Clock,
+    clock: ClockKind,
     /// The bound on a step of the semi-sync clock [default: 2ms]
     #[arg(long, value_name = "TIME", value_parser = cli_help::parse_time)]
     delta: Option<Duration>,
@@ -82,7 +82,7 @@ impl Options {
             least_kills: self.min_kills,
             stops: self.sigstop,
             fabric: self.fabric,
-            delta: (self.clock == Clock::SemiSync).then(|| self.delta.unwrap_or(DEFAULT_DELTA)),
+            delta: (self.clock == ClockKind::SemiSync).then(|| self.delta.unwrap_or(DEFAULT_DELTA)),
             seed: self.seed.unwrap_or_else(|| fastrand::u32(..).into()),
         }
     }
@@ -105,7 +105,9 @@ pub fn run(context: &Context, options: Options) -> Result<()> {
     };
     let file = history.as_mut().map(|file| file as &mut dyn Write);
     let report = torture::run(&settings, &launcher, file).map_err(classify)?;
-    history.as_mut().map(Write::flush).transpose().context("cannot write the history")?;
+    if let Some(history) = &mut history {
+        history.flush().context("cannot write the history")?;
+    }
 
     let Report { operations, kills, kills_inside_operations, stops, overruns, violation, .. } =
         report;

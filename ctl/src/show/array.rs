@@ -7,11 +7,9 @@ use job::Type;
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 
-use super::value::float_json;
-
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Number {
-    Truth(bool),
+    Boolean(bool),
     Integer(i128),
     Single(f32),
     Double(f64),
@@ -20,7 +18,7 @@ pub enum Number {
 impl Number {
     fn float(self) -> f64 {
         match self {
-            Self::Truth(truth) => truth.into(),
+            Self::Boolean(boolean) => boolean.into(),
             Self::Integer(number) => number as f64,
             Self::Single(number) => number.into(),
             Self::Double(number) => number,
@@ -36,7 +34,7 @@ impl Number {
 
     fn json(self) -> String {
         match self {
-            Self::Truth(truth) => truth.to_string(),
+            Self::Boolean(boolean) => boolean.to_string(),
             Self::Integer(number) => number.to_string(),
             Self::Single(number) => float_json(number),
             Self::Double(number) => float_json(number),
@@ -44,11 +42,16 @@ impl Number {
     }
 }
 
+/// JSON has no number for NaN and the infinities, so they are strings.
+pub(super) fn float_json<F: Into<f64> + Copy + fmt::Debug>(number: F) -> String {
+    if number.into().is_finite() { format!("{number:?}") } else { format!("\"{number:?}\"") }
+}
+
 /// Floats to six digits.
 impl fmt::Display for Number {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Truth(_) | Self::Integer(_) => f.write_str(&self.json()),
+            Self::Boolean(_) | Self::Integer(_) => f.write_str(&self.json()),
             _ => write!(f, "{:?}", format!("{:.5e}", self.float()).parse().unwrap_or(f64::NAN)),
         }
     }
@@ -72,7 +75,8 @@ impl<'a> Numbers<'a> {
     /// `None` unless the bytes are an array of booleans, integers or floats.
     pub fn of(value_type: &'a Type, bytes: &'a [u8]) -> Option<Self> {
         let Type::Array { dtype, shape } = value_type else { return None };
-        let (kind, size) = (dtype.chars().nth(1)?, dtype.get(2..)?.parse::<usize>().ok()?);
+        let kind = dtype.chars().nth(1)?;
+        let size = dtype.get(2..)?.parse::<usize>().ok()?;
         let len =
             shape.iter().try_fold(size as u64, |len, &dimension| len.checked_mul(dimension))?;
         let known = matches!((kind, size), ('b', 1) | ('i' | 'u', 1..=8) | ('f', 2 | 4 | 8));
@@ -94,7 +98,7 @@ impl<'a> Numbers<'a> {
         };
         let bits = if self.big_endian { bits.swap_bytes() >> unused } else { bits };
         match (self.kind, self.size) {
-            ('b', _) => Number::Truth(bits != 0),
+            ('b', _) => Number::Boolean(bits != 0),
             ('u', _) => Number::Integer(bits.into()),
             ('i', _) => Number::Integer(((bits << unused) as i64 >> unused).into()),
             (_, 2) => Number::Single(from_half(bits as u16)),
@@ -108,8 +112,11 @@ impl<'a> Numbers<'a> {
         if self.bytes.is_empty() { "[]".into() } else { nest(self.shape, &mut elements) }
     }
 
-    pub fn summary(&self) -> Summary {
-        let (count, mut nan, mut range, mut mean) = (self.elements().len(), 0, None, 0.0);
+    pub fn statistics(&self) -> Statistics {
+        let count = self.elements().len();
+        let mut nan = 0;
+        let mut range = None;
+        let mut mean = 0.0;
         // Scaled by a power of two, which is exact, a sum of finite numbers stays finite.
         let scale = (count.next_power_of_two() as f64).recip();
         for number in self.elements().map(|element| self.decode(element)) {
@@ -127,7 +134,7 @@ impl<'a> Numbers<'a> {
         }
         let mean = range.map(|_| Number::Double(mean / ((count - nan) as f64 * scale)));
         let (min, max) = range.unzip();
-        Summary { count, nan, min, max, mean }
+        Statistics { count, nan, min, max, mean }
     }
 
     /// Compares with an array of the same type, bit for bit.
@@ -146,7 +153,8 @@ impl<'a> Numbers<'a> {
 }
 
 fn from_half(bits: u16) -> f32 {
-    let (exponent, fraction) = (i32::from(bits >> 10 & 31), f32::from(bits & 1023));
+    let exponent = i32::from(bits >> 10 & 31);
+    let fraction = f32::from(bits & 1023);
     let magnitude = match exponent {
         0 => fraction * 2f32.powi(-24),
         31 if fraction == 0.0 => f32::INFINITY,
@@ -167,7 +175,7 @@ fn nest(shape: &[u64], elements: &mut impl Iterator<Item = String>) -> String {
 
 /// The least, the greatest and the mean leave NaNs out.
 #[derive(Serialize)]
-pub struct Summary {
+pub struct Statistics {
     count: usize,
     nan: usize,
     min: Option<Number>,
@@ -175,7 +183,7 @@ pub struct Summary {
     mean: Option<Number>,
 }
 
-impl fmt::Display for Summary {
+impl fmt::Display for Statistics {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         // NaNs come first, where a narrow column does not hide them.
         let nan = (self.nan > 0).then(|| format!("{} NaN", self.nan));
@@ -209,7 +217,12 @@ impl Difference {
 impl fmt::Display for Difference {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{} of {} {} changed", self.differing, self.of, self.unit)?;
-        self.first.map_or(Ok(()), |first| write!(f, ", first at {first}"))?;
-        self.largest.map_or(Ok(()), |largest| write!(f, ", by at most {largest}"))
+        if let Some(first) = self.first {
+            write!(f, ", first at {first}")?;
+        }
+        if let Some(largest) = self.largest {
+            write!(f, ", by at most {largest}")?;
+        }
+        Ok(())
     }
 }

@@ -4,7 +4,6 @@ pub mod array;
 pub mod colour;
 pub mod value;
 
-use std::fmt::Write as _;
 use std::io::{self, Write as _};
 
 use bytesize::ByteSize;
@@ -16,32 +15,42 @@ use serde::Serialize;
 pub use self::colour::Tone;
 
 /// Control characters, and the ones that reorder the text around them.
-fn steers(c: char) -> bool {
+fn controls_terminal(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
 }
 
 fn escape(text: &str, needs: impl Fn(char) -> bool, write: impl Fn(&mut String, char)) -> String {
     let mut escaped = String::with_capacity(text.len());
-    text.chars().for_each(|c| if needs(c) { write(&mut escaped, c) } else { escaped.push(c) });
+    for c in text.chars() {
+        if needs(c) {
+            write(&mut escaped, c);
+        } else {
+            escaped.push(c);
+        }
+    }
     escaped
 }
 
 /// The text on one line, with escapes for what would steer a terminal.
 pub fn printable(text: &str) -> String {
-    escape(text, steers, |to, c| to.extend(c.escape_default()))
+    escape(text, controls_terminal, |to, c| to.extend(c.escape_default()))
 }
 
 /// The same, but lines and tabs stay.
 pub fn printable_lines(text: &str) -> String {
-    escape(text, |c| steers(c) && c != '\n' && c != '\t', |to, c| to.extend(c.escape_default()))
+    escape(
+        text,
+        |c| controls_terminal(c) && c != '\n' && c != '\t',
+        |to, c| to.extend(c.escape_default()),
+    )
 }
 
 /// JSON on one line. Outside strings, an embedded value may have had line breaks.
 pub fn json(data: &impl Serialize) -> serde_json::Result<String> {
-    Ok(escape(&serde_json::to_string(data)?, steers, |to, c| match c {
+    Ok(escape(&serde_json::to_string(data)?, controls_terminal, |to, c| match c {
         '\n' | '\r' | '\t' => to.push(' '),
-        _ => _ = write!(to, "\\u{:04x}", u32::from(c)),
+        _ => to.push_str(&format!("\\u{:04x}", u32::from(c))),
     }))
 }
 

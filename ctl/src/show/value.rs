@@ -6,7 +6,7 @@ use num_bigint::BigInt;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::array::{Numbers, Summary};
+use super::array::{Numbers, Statistics, float_json};
 
 /// Larger values are left out unless they are asked for.
 pub const LARGE: u64 = 4096;
@@ -46,7 +46,7 @@ pub struct Described {
     #[serde(skip_serializing_if = "Option::is_none")]
     shape: Option<Vec<u64>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    summary: Option<Summary>,
+    summary: Option<Statistics>,
     /// `hex` when `value` is a string of the bytes, because JSON has no better form for them.
     #[serde(skip_serializing_if = "Option::is_none")]
     encoding: Option<&'static str>,
@@ -56,7 +56,8 @@ pub struct Described {
 
 impl Described {
     pub fn item(item: Item, detail: Detail) -> Result<Self> {
-        let (value_type, shown) = (item.value_type()?, detail.shows(item));
+        let value_type = item.value_type()?;
+        let shown = detail.shows(item);
         if shown || (detail.reads(item) && matches!(value_type, Type::Array { .. })) {
             item.read(|value| Self::new(value_type, item.size(), Some(value), shown))?
         } else {
@@ -70,12 +71,15 @@ impl Described {
 
     fn new(value_type: Type, size: u64, value: Option<Value>, shown: bool) -> Result<Self> {
         let summary =
-            value.and_then(|value| Some(Numbers::of(&value_type, value.bytes())?.summary()));
-        let json = value.filter(|_| shown).map(|value| {
-            to_json(&value_type, value).ok_or_else(|| format!("\"{}\"", hex::encode(value.bytes())))
-        });
-        let encoding = matches!(json, Some(Err(_))).then_some("hex");
-        let value = json.map(|(Ok(json) | Err(json))| RawValue::from_string(json)).transpose()?;
+            value.and_then(|value| Some(Numbers::of(&value_type, value.bytes())?.statistics()));
+        let (encoding, json) = match value.filter(|_| shown) {
+            Some(value) => match to_json(&value_type, value) {
+                Some(json) => (None, Some(json)),
+                None => (Some("hex"), Some(format!("\"{}\"", hex::encode(value.bytes())))),
+            },
+            None => (None, None),
+        };
+        let value = json.map(RawValue::from_string).transpose()?;
         let type_name = value_type.name();
         let (dtype, shape) = match value_type {
             Type::Array { dtype, shape } => (Some(dtype), Some(shape)),
@@ -96,11 +100,6 @@ pub fn to_json(value_type: &Type, value: Value) -> Option<String> {
         }
         _ => Numbers::of(value_type, value.bytes()).map(|numbers| numbers.to_json()),
     }
-}
-
-/// JSON has no number for NaN and the infinities, so they are strings.
-pub(super) fn float_json<F: Into<f64> + Copy + std::fmt::Debug>(number: F) -> String {
-    if number.into().is_finite() { format!("{number:?}") } else { format!("\"{number:?}\"") }
 }
 
 /// An integer or a float in decimal.
@@ -133,7 +132,7 @@ pub fn preview(item: Item, detail: Detail) -> Result<String> {
         let fits = |text: &String| detail == Detail::Full || text.chars().count() <= PREVIEW_CHARS;
         match (whole, Numbers::of(&value_type, value.bytes())) {
             (Some(whole), _) if fits(&whole) => whole,
-            (_, Some(numbers)) => numbers.summary().to_string(),
+            (_, Some(numbers)) => numbers.statistics().to_string(),
             (whole, None) => {
                 let start = whole.unwrap_or_else(|| start_of(&value_type, value.bytes()));
                 start.chars().take(PREVIEW_CHARS).chain(['…']).collect()

@@ -11,9 +11,9 @@ use job::{Cut, ToValue, Type, Typed, Value};
 use serde::Serialize;
 
 use self::folder::NewFolder;
-use self::names::Names;
+use self::names::FileNames;
 use crate::context::Context;
-use crate::select::{Filter, Owner, When};
+use crate::select::{CutOption, Filter, Owner};
 use crate::show;
 
 const INDEX: &str = "index.json";
@@ -23,7 +23,7 @@ pub struct Options {
     /// A new or empty folder
     folder: PathBuf,
     #[command(flatten)]
-    when: When,
+    when: CutOption,
     #[command(flatten)]
     filter: Filter,
 }
@@ -63,22 +63,26 @@ pub fn run(context: &Context, Options { folder, when, filter }: &Options) -> Res
 /// Leaves nothing behind if it fails. The index comes last, so a folder that has one is whole.
 pub fn write(cut: &Cut, filter: &Filter, path: &Path) -> Result<Index> {
     let selected = filter.select(cut)?;
-    let (mut folder, mut files) = (NewFolder::create(path)?, Vec::new());
+    let mut folder = NewFolder::create(path)?;
+    let mut files = Vec::new();
     for group in selected.chunk_by(|a, b| a.0 == b.0) {
         let subfolder = match group[0].0 {
             Owner::Rank(rank) => format!("rank-{rank}"),
             Owner::Shared => "shared".into(),
         };
         folder.add_folder(&subfolder)?;
-        let mut names = Names::default();
+        let mut names = FileNames::default();
         for &(rank, item) in group {
-            let (key, value_type) = (item.key(), item.value_type()?);
+            let key = item.key();
+            let value_type = item.value_type()?;
             let path = item.read(|value| {
                 let (extension, head, body) = encode(&value_type, value);
                 let path = format!("{subfolder}/{}.{extension}", names.stem_for(key));
                 folder.add_file(&path, &[&head, body]).map(|()| path)
             })??;
-            let (key, type_name, size) = (key.into(), value_type.name(), item.size());
+            let key = key.into();
+            let type_name = value_type.name();
+            let size = item.size();
             files.push(Exported { rank, key, type_name, size, path });
         }
     }

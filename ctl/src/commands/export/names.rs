@@ -7,9 +7,9 @@ const MAX_STEM: usize = 200;
 
 /// The stems given out in one folder, in lower case since some file systems ignore case.
 #[derive(Default)]
-pub struct Names(HashMap<String, usize>);
+pub struct FileNames(HashMap<String, usize>);
 
-impl Names {
+impl FileNames {
     /// A stem that no other key has, and that means nothing special to a path, a shell or a terminal.
     pub fn stem_for(&mut self, key: &str) -> String {
         let mut stem = String::new();

@@ -15,12 +15,12 @@ use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use self::monitor::Monitor;
-use self::view::View;
+use self::view::Screen;
 use crate::context::Context;
 use crate::show;
 
 /// The first rates come after this long, and a signal is noticed within it.
-const GLANCE: Duration = Duration::from_millis(200);
+const SHORT_WAIT: Duration = Duration::from_millis(200);
 
 #[derive(Args)]
 pub struct Options {
@@ -47,7 +47,7 @@ pub fn run(context: &Context, &Options { interval, frames }: &Options) -> Result
         return watched;
     }
     for frame in 0..frames.unwrap_or(if context.json { u64::MAX } else { 1 }) {
-        std::thread::sleep(if frame == 0 { interval.min(GLANCE) } else { interval });
+        std::thread::sleep(if frame == 0 { interval.min(SHORT_WAIT) } else { interval });
         monitor.refresh()?;
         context.print(&monitor.sample, || view::as_text(&monitor))?;
     }
@@ -59,16 +59,19 @@ fn watch(terminal: &mut DefaultTerminal, mut monitor: Monitor, interval: Duratio
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, signalled.clone())?;
     }
-    let (mut view, mut due) = (View::default(), Instant::now() + interval.min(GLANCE));
+    let mut screen = Screen::default();
+    let mut due = Instant::now() + interval.min(SHORT_WAIT);
     loop {
-        terminal.draw(|frame| view.draw(frame, &monitor))?;
+        terminal.draw(|frame| screen.draw(frame, &monitor))?;
         let left = || due.saturating_duration_since(Instant::now());
-        while !event::poll(left().min(GLANCE))? && !left().is_zero() && !signalled.load(Relaxed) {}
+        while !event::poll(left().min(SHORT_WAIT))? && !left().is_zero() && !signalled.load(Relaxed)
+        {
+        }
         // Keys that came faster than we draw share one frame.
         while event::poll(Duration::ZERO)? {
             match event::read()? {
                 Event::Key(key) if quits(key) => return Ok(()),
-                Event::Key(key) => view.press(key.code, monitor.sample.workers.len()),
+                Event::Key(key) => screen.press(key.code, monitor.sample.workers.len()),
                 _ => {}
             }
         }

@@ -30,11 +30,11 @@ pub struct Sample {
     pub segment_bytes: Option<u64>,
     pub checkpoint: Option<CheckpointStatus>,
     pub commits_per_second: Option<f64>,
-    pub workers: Vec<Worker>,
+    pub workers: Vec<WorkerSample>,
 }
 
 #[derive(Serialize)]
-pub struct Worker {
+pub struct WorkerSample {
     #[serde(flatten)]
     pub status: WorkerStatus,
     pub commits_per_second: Option<f64>,
@@ -44,7 +44,7 @@ pub struct Worker {
     pub trend: VecDeque<f64>,
 }
 
-pub struct Values {
+pub struct ValuesPage {
     pub checkpoint: Option<u64>,
     /// The rank, key, type, size and value.
     pub rows: Vec<[String; 5]>,
@@ -62,7 +62,8 @@ pub struct Monitor {
 
 impl Monitor {
     pub fn new(context: &Context) -> Result<Self> {
-        let (directory, job) = (context.directory()?, job::open(&context.dir)?);
+        let directory = context.directory()?;
+        let job = job::open(&context.dir)?;
         let mut monitor =
             Self { directory, job, sample: Sample::default(), sampled: Instant::now() };
         monitor.refresh()?;
@@ -74,8 +75,10 @@ impl Monitor {
     }
 
     pub fn refresh(&mut self) -> Result<()> {
-        let (status, now) = (status::read(&self.directory)?, Instant::now());
-        let seconds = (now - std::mem::replace(&mut self.sampled, now)).as_secs_f64();
+        let status = status::read(&self.directory)?;
+        let now = Instant::now();
+        let seconds = (now - self.sampled).as_secs_f64();
+        self.sampled = now;
         // Another run may have begun at any commit number.
         let same_run = self.sample.run == status.run;
         let mut earlier = std::mem::take(&mut self.sample.workers).into_iter().filter(|_| same_run);
@@ -86,10 +89,12 @@ impl Monitor {
                 None => (None, VecDeque::new()),
             };
             let rate = before.map(|before| status.commit.saturating_sub(before) as f64 / seconds);
-            rate.inspect(|&rate| trend.push_front(rate));
+            if let Some(rate) = rate {
+                trend.push_front(rate);
+            }
             trend.truncate(TREND);
             let state_bytes = cut.as_ref().and_then(|cut| size_of(cut.workers().get(status.rank)?));
-            Worker { status, commits_per_second: rate, state_bytes, trend }
+            WorkerSample { status, commits_per_second: rate, state_bytes, trend }
         };
         let workers: Vec<_> = status.workers.into_iter().map(worker).collect();
         self.sample = Sample {
@@ -107,17 +112,19 @@ impl Monitor {
     }
 
     /// A page of values, of `first_rank` and of all who follow it.
-    pub fn values(&self, first_rank: usize, skip: usize, page: usize) -> Result<Values> {
-        let (cut, mut items) = (self.job.snapshot()?, Vec::new());
+    pub fn values(&self, first_rank: usize, skip: usize, page: usize) -> Result<ValuesPage> {
+        let cut = self.job.snapshot()?;
+        let mut items = Vec::new();
         for (owner, state) in Owners::default().states(&cut)?.into_iter().skip(first_rank) {
             items.extend(state.items()?.map(|item| (owner, item)));
         }
-        let (skipped, mut rows) = (skip.min(items.len().saturating_sub(page)), Vec::new());
+        let skipped = skip.min(items.len().saturating_sub(page));
+        let mut rows = Vec::new();
         for &(owner, item) in items.iter().skip(skipped).take(page) {
             let [value_type, size, value] = show::value::cells(item, BRIEF)?;
             rows.push([owner.to_string(), item.key().into(), value_type, size, value]);
         }
-        Ok(Values { checkpoint: cut.checkpoint(), rows, skipped, total: items.len() })
+        Ok(ValuesPage { checkpoint: cut.checkpoint(), rows, skipped, total: items.len() })
     }
 }
 

@@ -11,7 +11,7 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span, Text};
 use ratatui::widgets::{Block, Borders, Row, Table, TableState};
 
-use super::monitor::{Monitor, Sample, Worker};
+use super::monitor::{Monitor, Sample, WorkerSample};
 use crate::show::{self, Tone};
 
 const WORKER_HEADINGS: [&str; 8] =
@@ -26,7 +26,7 @@ const GAP: u16 = 2;
 const TEXT_VALUES: usize = 40;
 
 #[derive(Default)]
-pub struct View {
+pub struct Screen {
     rank: usize,
     /// Keeps the list of workers where it was scrolled to.
     workers: TableState,
@@ -34,22 +34,30 @@ pub struct View {
     page: usize,
 }
 
-impl View {
+impl Screen {
     pub fn press(&mut self, key: KeyCode, workers: usize) {
-        let (skipped, last) = (self.skipped_values, workers.saturating_sub(1));
-        (self.rank, self.skipped_values) = match key {
-            KeyCode::Up | KeyCode::Char('k') => (self.rank.saturating_sub(1), 0),
-            KeyCode::Down | KeyCode::Char('j') => (last.min(self.rank + 1), 0),
-            KeyCode::Home | KeyCode::Char('g') => (0, 0),
-            KeyCode::End | KeyCode::Char('G') => (last, 0),
-            KeyCode::PageUp | KeyCode::Char('b') => (self.rank, skipped.saturating_sub(self.page)),
-            KeyCode::PageDown | KeyCode::Char(' ') => (self.rank, skipped + self.page),
-            _ => return,
-        };
+        let last = workers.saturating_sub(1);
+        match key {
+            KeyCode::Up | KeyCode::Char('k') => self.choose(self.rank.saturating_sub(1)),
+            KeyCode::Down | KeyCode::Char('j') => self.choose(last.min(self.rank + 1)),
+            KeyCode::Home | KeyCode::Char('g') => self.choose(0),
+            KeyCode::End | KeyCode::Char('G') => self.choose(last),
+            KeyCode::PageUp | KeyCode::Char('b') => {
+                self.skipped_values = self.skipped_values.saturating_sub(self.page);
+            }
+            KeyCode::PageDown | KeyCode::Char(' ') => self.skipped_values += self.page,
+            _ => {}
+        }
+    }
+
+    fn choose(&mut self, rank: usize) {
+        self.rank = rank;
+        self.skipped_values = 0;
     }
 
     pub fn draw(&mut self, frame: &mut Frame, monitor: &Monitor) {
-        let (sample, facts) = (&monitor.sample, facts(monitor));
+        let sample = &monitor.sample;
+        let facts = facts(monitor);
         self.rank = self.rank.min(sample.workers.len().saturating_sub(1));
         let room = usize::from(frame.area().height).saturating_sub(facts.len() + 1);
         let height = (sample.workers.len() + PANE_HEAD).min((room / 2).max(PANE_HEAD + 1));
@@ -88,7 +96,8 @@ impl View {
         let (title, rows) = match monitor.values(self.rank, self.skipped_values, self.page) {
             Ok(values) => {
                 self.skipped_values = values.skipped;
-                let (first, last) = (values.skipped + 1, values.skipped + values.rows.len());
+                let first = values.skipped + 1;
+                let last = values.skipped + values.rows.len();
                 let part = (values.rows.len() < values.total)
                     .then(|| format!(": {first} to {last} of {}", values.total));
                 let from = (self.rank > 0).then(|| format!(", from rank {}", self.rank));
@@ -140,7 +149,9 @@ fn facts(monitor: &Monitor) -> Vec<Line<'static>> {
     lines
 }
 
-fn worker_cells(Worker { status, commits_per_second, state_bytes, trend }: &Worker) -> [String; 8] {
+fn worker_cells(
+    WorkerSample { status, commits_per_second, state_bytes, trend }: &WorkerSample,
+) -> [String; 8] {
     let peak = trend.iter().copied().fold(0.0, f64::max);
     let bar = |&rate: &f64| match (rate / peak * BARS.len() as f64).ceil() as usize {
         0 => ' ',
@@ -180,7 +191,8 @@ fn pane<const N: usize>(
         .iter()
         .map(|(row, style)| (row.each_ref().map(|cell| show::printable(cell)), *style))
         .collect();
-    let (mut widths, mut left) = (Vec::new(), width);
+    let mut widths = Vec::new();
+    let mut left = width;
     for column in 0..N {
         let cells = rows.iter().map(|(cells, _)| &cells[column]).chain([&head[column]]);
         let widest = cells.map(|cell| Span::raw(cell).width()).max().unwrap_or(0);
@@ -208,7 +220,9 @@ fn pane<const N: usize>(
 /// A number that is cut short must not pass for a smaller one.
 fn clip(mut text: String, width: usize) -> String {
     if Span::raw(&text).width() > width {
-        while text.pop().is_some() && Span::raw(&text).width() >= width {}
+        while !text.is_empty() && Span::raw(&text).width() >= width {
+            text.pop();
+        }
         text.push('…');
     }
     text
