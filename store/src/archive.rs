@@ -16,19 +16,18 @@ use crate::folder::{Folder, Name};
 use crate::format::chunk::Chunk;
 use crate::format::manifest::{self, Entry, Manifest};
 use crate::types::Summary;
-use crate::verify::{self, Report};
 
 /// A listing is not atomic: it can miss both copies of a chunk that moves meanwhile. So a chunk is
 /// lost only when this many looks in a row showed no sign of movement.
 const QUIET_LOOKS: u32 = 3;
 
 /// Ends the search even if the folder never comes to rest.
-const MAX_LOOKS: u32 = 100;
+pub(crate) const MAX_LOOKS: u32 = 100;
 
 /// Reads a folder of checkpoints, and never writes to it. Clones share what they have learnt.
 #[derive(Clone)]
 pub struct Archive {
-    folder: Arc<Folder>,
+    pub(crate) folder: Arc<Folder>,
     /// Filled when the first chunk is needed.
     catalog: Arc<CatalogPerProcess>,
 }
@@ -110,19 +109,6 @@ impl Archive {
         })
     }
 
-    /// Checks every stored byte, reading each once. `progress` gets the bytes done and their total.
-    pub fn verify(&self, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Report> {
-        let mut report = Report::default();
-        for _ in 0..MAX_LOOKS {
-            // If pruning overtook every checkpoint, an empty report would say that there are none.
-            report = verify::verify(self, &self.folder, progress)?;
-            if !report.checkpoints.is_empty() || self.ids()?.is_empty() {
-                break;
-            }
-        }
-        Ok(report)
-    }
-
     pub(crate) fn reader(&self) -> ChunkReader<'_> {
         ChunkReader::new(&self.folder)
     }
@@ -188,7 +174,8 @@ impl Checkpoint {
 
     /// Reads and verifies a value. Fails with [`Error::Gone`] if it has been pruned meanwhile.
     pub fn read(&self, entry: &Entry) -> Result<Vec<u8>> {
-        let (folder, id) = (&self.archive.folder, self.summary().id);
+        let folder = &self.archive.folder;
+        let id = self.summary().id;
         let mut value = entry.inline().unwrap_or_default().to_vec();
         let mut reader = ChunkReader::new(folder);
         // Growing chunk by chunk, a size that the packs do not back allocates nothing.

@@ -22,11 +22,12 @@ pub(crate) fn in_batches<T: Send>(
     let mut batches = Vec::new();
     while !items.is_empty() {
         let mut bytes = 0;
-        let last = items.iter().position(|item| {
-            bytes += size(item);
-            bytes >= BATCH
-        });
-        let (batch, rest) = items.split_at_mut(last.map_or(items.len(), |last| last + 1));
+        let mut count = 0;
+        while count < items.len() && bytes < BATCH {
+            bytes += size(&items[count]);
+            count += 1;
+        }
+        let (batch, rest) = items.split_at_mut(count);
         batches.push((batch, bytes));
         items = rest;
     }

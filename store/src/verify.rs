@@ -1,11 +1,11 @@
 //! Checking every stored byte: first each pack, then each manifest against what the packs showed.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
-use crate::archive::Archive;
+use crate::archive::{Archive, MAX_LOOKS};
 use crate::catalog::{Catalog, ChunkReader, Place, Trust};
 use crate::error::{Error, Result, found};
-use crate::folder::{Folder, Name};
+use crate::folder::Name;
 use crate::parallel::in_batches;
 
 /// What [`Archive::verify`] found.
@@ -20,11 +20,23 @@ pub struct Report {
     pub bytes: u64,
 }
 
-pub(crate) fn verify(
-    archive: &Archive,
-    folder: &Arc<Folder>,
-    progress: &(dyn Fn(u64, u64) + Sync),
-) -> Result<Report> {
+impl Archive {
+    /// Checks every stored byte, reading each once. `progress` gets the bytes done and their total.
+    pub fn verify(&self, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Report> {
+        let mut report = Report::default();
+        for _ in 0..MAX_LOOKS {
+            // If pruning overtook every checkpoint, an empty report would say that there are none.
+            report = verify_once(self, progress)?;
+            if !report.checkpoints.is_empty() || self.ids()?.is_empty() {
+                break;
+            }
+        }
+        Ok(report)
+    }
+}
+
+fn verify_once(archive: &Archive, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Report> {
+    let folder = &archive.folder;
     // Manifests are listed first, so the packs listed next include theirs.
     let mut manifests = Vec::new();
     for id in archive.ids()? {
@@ -76,7 +88,10 @@ fn check_packs(
     advance(pack_bytes - places.iter().map(size).sum::<u64>());
     let check = |batch: &mut [Place]| {
         let mut reader = ChunkReader::new(&catalog.folder);
-        batch.iter().try_for_each(|place| reader.stored(catalog, *place).map(drop))
+        for place in batch {
+            reader.stored(catalog, *place)?;
+        }
+        Ok(())
     };
     in_batches(&mut places, size, check, advance)?;
 

@@ -231,8 +231,10 @@ pub(crate) fn read_summary(file: &OpenFile) -> Result<Summary> {
 fn read_head(file: &OpenFile) -> Result<(Summary, u64)> {
     check_preamble(file, MAGIC)?;
     let sizes = u64::from_le_bytes(read_array(file, PREAMBLE as u64)?);
-    let (summary_size, table_size) = (sizes as u32, (sizes >> 32) as u32);
-    let (actual, expected) = (file.stamp.size, file_size(summary_size, table_size));
+    let summary_size = sizes as u32;
+    let table_size = (sizes >> 32) as u32;
+    let actual = file.stamp.size;
+    let expected = file_size(summary_size, table_size);
     if actual != expected {
         return Err(file.damaged(format!("it has {actual} bytes, but its header says {expected}")));
     }

@@ -64,5 +64,7 @@ pub(super) fn put_text(out: &mut Vec<u8>, text: &str) {
 
 pub(super) fn put_list<T>(out: &mut Vec<u8>, items: &[T], put: impl Fn(&mut Vec<u8>, &T)) {
     out.extend((items.len() as u32).to_le_bytes());
-    items.iter().for_each(|item| put(out, item));
+    for item in items {
+        put(out, item);
+    }
 }

@@ -5,7 +5,7 @@ use std::collections::{HashSet, VecDeque};
 use fastrand::Rng;
 
 use super::model::ModelDisk;
-use super::state::{KIB, State, noise, sound_ids};
+use super::state::{JobValues, KIB, noise, sound_ids};
 
 /// The steps that each of three equal spans of `total` checkpoints takes, after one span to settle.
 fn steps_by_span(
@@ -15,7 +15,8 @@ fn steps_by_span(
     label: Option<&str>,
     keys: u64,
 ) -> Vec<u64> {
-    let (mut store, mut state) = (disk.store(keep), State::default());
+    let mut store = disk.store(keep);
+    let mut state = JobValues::default();
     let span = total / 4;
     let mut run = |ids: std::ops::Range<u64>| {
         let before = disk.steps();
@@ -47,16 +48,18 @@ fn small_packs_do_not_pile_up() {
     let spans = steps_by_span(&disk, 1, 800, None, u64::MAX);
     assert!(spans[2] * 100 < spans[0] * 125, "{spans:?}");
     assert!(disk.sizes().len() <= 66);
-    assert_eq!(State::read(&disk.archive(), 800).unwrap().0.len(), 800);
+    assert_eq!(JobValues::read(&disk.archive(), 800).unwrap().0.len(), 800);
 }
 
 #[test]
 fn the_folder_stays_within_twice_what_its_checkpoints_need() {
     for seed in 0..6 {
-        let (disk, mut state, mut rng) =
-            (ModelDisk::default(), State::default(), Rng::with_seed(seed));
+        let disk = ModelDisk::default();
+        let mut state = JobValues::default();
+        let mut rng = Rng::with_seed(seed);
         let keep = 1 + seed as usize % 3;
-        let (mut store, mut retained) = (disk.store(keep), VecDeque::new());
+        let mut store = disk.store(keep);
+        let mut retained = VecDeque::new();
         for _ in 0..120 {
             for _ in 0..rng.usize(1..12) {
                 // Low keys change often and high ones rarely, which leaves packs partly used.
@@ -84,14 +87,15 @@ fn the_folder_stays_within_twice_what_its_checkpoints_need() {
             );
         }
         for (id, state) in retained {
-            assert_eq!(State::read(&disk.archive(), id).unwrap(), state);
+            assert_eq!(JobValues::read(&disk.archive(), id).unwrap(), state);
         }
     }
 }
 
 #[test]
 fn nothing_is_read_twice_or_needlessly() {
-    let (disk, mut state) = (ModelDisk::default(), State::default());
+    let disk = ModelDisk::default();
+    let mut state = JobValues::default();
     let read_by = |work: &mut dyn FnMut()| {
         let before = disk.bytes_read();
         work();
@@ -104,7 +108,7 @@ fn nothing_is_read_twice_or_needlessly() {
     assert!(read_by(&mut || _ = sound_ids(&disk.archive())).abs_diff(disk.used()) < 100);
 
     let mut store = disk.store(3);
-    State::restore(&mut store, &disk.archive(), 5).unwrap();
+    JobValues::restore(&mut store, &disk.archive(), 5).unwrap();
     assert!(
         read_by(&mut || _ = state.save(&mut store)) < 10 * KIB,
         "what a restore verified is trusted"

@@ -6,14 +6,14 @@ use fastrand::Rng;
 use nix::errno::Errno;
 
 use super::model::{Fault, ModelDisk};
-use super::state::{KIB, State, noise, sound_ids};
+use super::state::{JobValues, KIB, noise, sound_ids};
 use crate::{Error, Options, Result, Store};
 
 const LABELLED: usize = 3;
 
 /// A job whose checkpoints span several packs, empty some, thin others out, and bring back old bytes.
-static STAGES: LazyLock<Vec<State>> = LazyLock::new(|| {
-    let mut state = State::default();
+static STAGES: LazyLock<Vec<JobValues>> = LazyLock::new(|| {
+    let mut state = JobValues::default();
     let mut stage = |changes: &[(&str, Vec<u8>)]| {
         for (name, bytes) in changes {
             state.set(name.len() % 2, name, bytes.clone());
@@ -38,17 +38,18 @@ static STAGES: LazyLock<Vec<State>> = LazyLock::new(|| {
 
 /// What the job has been promised so far.
 #[derive(Clone, Default)]
-struct Job {
+struct Promises {
     next_stage: usize,
     /// The id and stage of each checkpoint that was reported durable.
     durable: Vec<(u64, usize)>,
 }
 
-impl Job {
+impl Promises {
     fn resume(&self, disk: &ModelDisk, options: Options) -> Result<Store> {
-        let (mut store, archive) = (disk.try_store(options)?, disk.archive());
+        let mut store = disk.try_store(options)?;
+        let archive = disk.archive();
         if let Some(&id) = archive.ids()?.last() {
-            assert!(STAGES.contains(&State::restore(&mut store, &archive, id)?));
+            assert!(STAGES.contains(&JobValues::restore(&mut store, &archive, id)?));
         }
         Ok(store)
     }
@@ -74,7 +75,7 @@ impl Job {
         };
         for &(id, stage) in &self.durable {
             if ids.contains(&id) {
-                assert_eq!(State::read(&archive, id).unwrap(), STAGES[stage]);
+                assert_eq!(JobValues::read(&archive, id).unwrap(), STAGES[stage]);
             } else {
                 assert!(
                     stage != LABELLED && unlabelled_after(id) >= options.keep,
@@ -86,7 +87,9 @@ impl Job {
 
     fn check_power_losses(&self, disk: &ModelDisk, options: Options, rng: &mut Rng) -> ModelDisk {
         let mut disks = disk.power_losses(rng);
-        disks.iter().for_each(|disk| self.check(disk, options));
+        for disk in &disks {
+            self.check(disk, options);
+        }
         disks.swap_remove(rng.usize(..disks.len()))
     }
 
@@ -101,10 +104,15 @@ impl Job {
 }
 
 /// Runs the job with `fault` at each of its steps in turn, and hands over what is left of it.
-fn at_every_step(fault: Fault, then: impl Fn(Job, ModelDisk, Option<Store>, Options, &mut Rng)) {
+fn at_every_step(
+    fault: Fault,
+    then: impl Fn(Promises, ModelDisk, Option<Store>, Options, &mut Rng),
+) {
     for options in [Options { keep: 1, compress: false }, Options { keep: 2, compress: true }] {
         for step in 0.. {
-            let (mut job, disk, mut store) = (Job::default(), ModelDisk::default(), None);
+            let mut job = Promises::default();
+            let disk = ModelDisk::default();
+            let mut store = None;
             disk.fail_after(step, fault);
             let outcome = [2, STAGES.len()].into_iter().try_for_each(|end| {
                 store = None;

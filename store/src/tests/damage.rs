@@ -3,7 +3,7 @@
 use nix::errno::Errno;
 
 use super::model::{Fault, ModelDisk};
-use super::state::{KIB, State, keep, noise, sound_ids};
+use super::state::{JobValues, KIB, keep, noise, sound_ids};
 use super::{manifest, pack, tiny_folder};
 use crate::Error;
 use crate::disk::Disk;
@@ -14,8 +14,9 @@ fn flip(bytes: &mut [u8]) {
 }
 
 /// Checkpoints 1 to `count`, each with a pack of its own, and the last one's state.
-fn folder_of(count: u64) -> (ModelDisk, State) {
-    let (disk, mut state) = (ModelDisk::default(), State::default());
+fn folder_of(count: u64) -> (ModelDisk, JobValues) {
+    let disk = ModelDisk::default();
+    let mut state = JobValues::default();
     let mut store = disk.store(usize::MAX);
     for id in 1..=count {
         state.set(0, "value", noise(id, 4 * KIB)).save(&mut store);
@@ -31,7 +32,7 @@ fn damaged_ids(disk: &ModelDisk) -> Vec<u64> {
 #[test]
 fn any_flipped_bit_or_wrong_length_is_damage() {
     let (whole, state) = tiny_folder();
-    assert_eq!(State::read(&whole.archive(), 1).unwrap(), state);
+    assert_eq!(JobValues::read(&whole.archive(), 1).unwrap(), state);
     for (name, size) in whole.sizes() {
         let check = |change: &dyn Fn(&mut Vec<u8>)| {
             let disk = whole.fork();
@@ -42,12 +43,14 @@ fn any_flipped_bit_or_wrong_length_is_damage() {
                 "{report:?}"
             );
             assert_eq!(report.other_damage, [""; 0]);
-            assert!(State::read(&disk.archive(), 1).unwrap_err().is_damage());
+            assert!(JobValues::read(&disk.archive(), 1).unwrap_err().is_damage());
             assert!(
-                State::restore(&mut disk.store(1), &disk.archive(), 1).unwrap_err().is_damage()
+                JobValues::restore(&mut disk.store(1), &disk.archive(), 1).unwrap_err().is_damage()
             );
         };
-        (0..size * 8).for_each(|bit| check(&|bytes| bytes[bit / 8] ^= 1 << (bit % 8)));
+        for bit in 0..size * 8 {
+            check(&|bytes| bytes[bit / 8] ^= 1 << (bit % 8));
+        }
         (0..size)
             .chain([size + 1, size + 40])
             .for_each(|size| check(&|bytes| bytes.resize(size, 0)));
@@ -63,7 +66,7 @@ fn a_newer_format_is_refused_and_left_alone() {
         let before = disk.sizes();
         let errors = [
             disk.try_store(keep(1)).err(),
-            State::read(&disk.archive(), 1).err(),
+            JobValues::read(&disk.archive(), 1).err(),
             disk.archive().verify(&|_, _| ()).err(),
         ];
         for error in errors.map(Option::unwrap) {
@@ -116,12 +119,13 @@ fn a_running_store_does_not_build_on_a_pack_that_changed_or_vanished() {
         },
     ];
     for harm in harms {
-        let (disk, mut state) = (ModelDisk::default(), State::default());
+        let disk = ModelDisk::default();
+        let mut state = JobValues::default();
         let mut store = disk.store(2);
         state.set(0, "value", noise(1, 4 * KIB)).save(&mut store);
         harm(&disk, &mut store);
         state.save(&mut store);
-        assert_eq!(State::read(&disk.archive(), 2).unwrap(), state);
+        assert_eq!(JobValues::read(&disk.archive(), 2).unwrap(), state);
         assert_eq!(sound_ids(&disk.archive()), [1, 2]);
     }
 }
@@ -135,9 +139,13 @@ fn readers_try_every_copy() {
     for bad in [1, 2] {
         let disk = disk.fork();
         disk.rot(&pack(bad), |bytes| flip(bytes));
-        assert_eq!(State::read(&disk.archive(), 1).unwrap(), state);
+        assert_eq!(JobValues::read(&disk.archive(), 1).unwrap(), state);
         disk.store(1).prune().unwrap();
-        assert_eq!(State::read(&disk.archive(), 1).unwrap(), state, "pruning keeps the sound copy");
+        assert_eq!(
+            JobValues::read(&disk.archive(), 1).unwrap(),
+            state,
+            "pruning keeps the sound copy"
+        );
     }
 }
 
@@ -148,8 +156,8 @@ fn damaged_checkpoints_do_not_count_and_age_out() {
             let (disk, mut state) = folder_of(3);
             disk.rot(&name, harm);
             let mut store = disk.store(2);
-            assert!(State::restore(&mut store, &disk.archive(), 3).unwrap_err().is_damage());
-            State::restore(&mut store, &disk.archive(), 2).unwrap();
+            assert!(JobValues::restore(&mut store, &disk.archive(), 3).unwrap_err().is_damage());
+            JobValues::restore(&mut store, &disk.archive(), 2).unwrap();
             store.prune().unwrap();
             assert_eq!(disk.ids(), [1, 2, 3]);
             state.set(0, "value", noise(4, KIB)).save(&mut store);
@@ -185,7 +193,8 @@ fn a_running_store_notices_damage_to_older_checkpoints() {
     for (name, silent) in
         [(manifest(3), false), (pack(3), false), (manifest(3), true), (pack(3), true)]
     {
-        let (disk, mut state) = (ModelDisk::default(), State::default());
+        let disk = ModelDisk::default();
+        let mut state = JobValues::default();
         let mut store = disk.store(2);
         for id in 1..=4 {
             if id == 4 && silent {
@@ -217,13 +226,14 @@ fn a_mended_file_brings_its_checkpoint_back() {
         toggle();
         disk.store(1).prune().unwrap();
         toggle();
-        assert_eq!(State::read(&disk.archive(), 2).unwrap(), state);
+        assert_eq!(JobValues::read(&disk.archive(), 2).unwrap(), state);
     }
 }
 
 #[test]
 fn compaction_does_not_spread_damage() {
-    let (disk, mut state) = (ModelDisk::default(), State::default());
+    let disk = ModelDisk::default();
+    let mut state = JobValues::default();
     let mut store = disk.store(1);
     state.set(0, "a", noise(1, KIB)).set(0, "b", noise(2, 30 * KIB)).save(&mut store);
     disk.rot(&pack(1), |bytes| flip(bytes));
@@ -244,7 +254,7 @@ fn a_refused_read_is_not_damage() {
     for step in 0.. {
         let archive = disk.archive();
         disk.fail_after(step, Fault::Refuse(Errno::EMFILE));
-        let read = State::read(&archive, 2).map(|read| assert_eq!(read, state));
+        let read = JobValues::read(&archive, 2).map(|read| assert_eq!(read, state));
         let verified = archive.verify(&|_, _| ()).map(|report| {
             assert_eq!(
                 (report.checkpoints, report.other_damage),

@@ -47,8 +47,9 @@ fn pack(id: u64) -> String {
 }
 
 /// A manifest and a pack of a few hundred bytes each, with an inline, a plain and a compressed value.
-fn tiny_folder() -> (ModelDisk, state::State) {
-    let (disk, mut state) = (ModelDisk::default(), state::State::default());
+fn tiny_folder() -> (ModelDisk, state::JobValues) {
+    let disk = ModelDisk::default();
+    let mut state = state::JobValues::default();
     state.set(0, "inline", b"7".into()).set(0, "plain", state::noise(1, 150)).set(
         1,
         "zeros",

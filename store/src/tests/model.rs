@@ -50,7 +50,7 @@ impl Renaming {
 }
 
 #[derive(Clone, Default)]
-struct State {
+struct DiskState {
     files: Vec<File>,
     names: Names,
     durable: Names,
@@ -60,7 +60,7 @@ struct State {
     fault: Option<(u64, Fault)>,
 }
 
-impl State {
+impl DiskState {
     fn find(&self, name: &str) -> io::Result<usize> {
         self.names.get(name).copied().ok_or(ErrorKind::NotFound.into())
     }
@@ -86,20 +86,20 @@ type Interruption = (u64, Box<dyn FnOnce() + Send>);
 
 #[derive(Clone, Default)]
 pub struct ModelDisk {
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<DiskState>>,
     interruption: Arc<Mutex<Option<Interruption>>>,
     history: Arc<Mutex<Option<Vec<Self>>>>,
 }
 
 impl ModelDisk {
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, DiskState> {
         self.state.lock().unwrap()
     }
 
     fn step<T>(
         &self,
         needs_space: bool,
-        effect: impl FnOnce(&mut State) -> io::Result<T>,
+        effect: impl FnOnce(&mut DiskState) -> io::Result<T>,
     ) -> io::Result<T> {
         let due = self.interruption.lock().unwrap().take_if(|(at, _)| *at == self.steps());
         if let Some((_, interruption)) = due {
@@ -161,7 +161,7 @@ impl ModelDisk {
     /// An independent disk in the same state, with no fault to come.
     pub fn fork(&self) -> Self {
         Self {
-            state: Arc::new(Mutex::new(State { fault: None, ..self.state().clone() })),
+            state: Arc::new(Mutex::new(DiskState { fault: None, ..self.state().clone() })),
             ..Self::default()
         }
     }
@@ -181,7 +181,9 @@ impl ModelDisk {
         let mut survivors: Vec<_> =
             state.unsynced.drain(..).enumerate().filter(|(n, _)| subset >> n & 1 == 1).collect();
         rng.shuffle(&mut survivors);
-        survivors.iter().for_each(|(_, renaming)| renaming.apply(&mut state.durable));
+        for (_, renaming) in &survivors {
+            renaming.apply(&mut state.durable);
+        }
         state.names = state.durable.clone();
         for file in state.files.iter_mut().filter(|file| file.synced < file.bytes.len()) {
             let bytes = Arc::make_mut(&mut file.bytes);
@@ -247,7 +249,7 @@ impl Disk for ModelDisk {
     fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)> {
         let (file, stamp) =
             self.step(false, |state| state.find(name).map(|file| (file, state.stamp(file))))?;
-        Ok((Box::new(Handle { disk: self.clone(), file }), stamp))
+        Ok((Box::new(ModelFile { disk: self.clone(), file }), stamp))
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn Sink>> {
@@ -258,7 +260,7 @@ impl Disk for ModelDisk {
             let file = state.files.len();
             state.files.push(File::default());
             state.rename(None, Some((name, file)));
-            Ok(Box::new(Handle { disk: self.clone(), file }) as _)
+            Ok(Box::new(ModelFile { disk: self.clone(), file }) as _)
         })
     }
 
@@ -284,12 +286,12 @@ impl Disk for ModelDisk {
     }
 }
 
-struct Handle {
+struct ModelFile {
     disk: ModelDisk,
     file: usize,
 }
 
-impl Source for Handle {
+impl Source for ModelFile {
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         self.disk.step(false, |state| {
             state.bytes_read += into.len() as u64;
@@ -302,7 +304,7 @@ impl Source for Handle {
     }
 }
 
-impl Sink for Handle {
+impl Sink for ModelFile {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.disk.step(true, |state| {
             Arc::make_mut(&mut state.files[self.file].bytes).extend(bytes);

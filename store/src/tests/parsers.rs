@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::state::State;
+use super::state::JobValues;
 use super::{manifest, pack, tiny_folder};
 use crate::format::{HASH, PREAMBLE, hash};
 
@@ -58,7 +58,7 @@ fn malformed_files_are_damage_and_allocate_little() {
         disk.rot(name, |bytes| mutation(bytes, &mut Rng::with_seed(seed as u64)));
         let memory = allocation_counter::measure(|| {
             let report = disk.archive().verify(&|_, _| ()).unwrap();
-            let error = State::read(&disk.archive(), 1).err();
+            let error = JobValues::read(&disk.archive(), 1).err();
             assert_eq!(error.is_some(), report.checkpoints[0].1.is_some(), "seed {seed}");
             assert!(error.iter().all(|error| error.is_damage()), "seed {seed}: {error:?}");
             malformed +=

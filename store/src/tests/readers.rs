@@ -1,14 +1,15 @@
 //! The writer moves or prunes data between any two steps of a reader.
 
 use super::model::ModelDisk;
-use super::state::{KIB, State, noise, sound_ids};
+use super::state::{JobValues, KIB, noise, sound_ids};
 use crate::{Archive, Error};
 
 /// Checkpoint 2 shares a pack with checkpoint 1. `read` is interrupted by a pruning, which compacts
 /// that pack, and if `supersede`, by a checkpoint 3 that shares nothing and displaces both.
-fn at_every_step(supersede: bool, read: impl Fn(&Archive, &State)) {
+fn at_every_step(supersede: bool, read: impl Fn(&Archive, &JobValues)) {
     for step in 0.. {
-        let (disk, mut state) = (ModelDisk::default(), State::default());
+        let disk = ModelDisk::default();
+        let mut state = JobValues::default();
         let mut store = disk.store(1);
         state
             .set(0, "a", noise(1, KIB))
@@ -19,7 +20,7 @@ fn at_every_step(supersede: bool, read: impl Fn(&Archive, &State)) {
         disk.interrupt_after(step, move || {
             store.prune().unwrap();
             if supersede {
-                State::default().set(0, "a", noise(5, KIB)).save(&mut store);
+                JobValues::default().set(0, "a", noise(5, KIB)).save(&mut store);
             }
         });
         read(&disk.archive(), &state);
@@ -33,12 +34,12 @@ fn at_every_step(supersede: bool, read: impl Fn(&Archive, &State)) {
 
 #[test]
 fn a_read_survives_compaction() {
-    at_every_step(false, |archive, state| assert_eq!(State::read(archive, 2).unwrap(), *state));
+    at_every_step(false, |archive, state| assert_eq!(JobValues::read(archive, 2).unwrap(), *state));
 }
 
 #[test]
 fn a_read_of_a_pruned_checkpoint_finishes_or_says_that_it_is_gone() {
-    at_every_step(true, |archive, state| match State::read(archive, 2) {
+    at_every_step(true, |archive, state| match JobValues::read(archive, 2) {
         Ok(read) => assert_eq!(read, *state),
         Err(error) => assert!(matches!(error, Error::Gone { id: 2 }), "{error}"),
     });
@@ -55,8 +56,8 @@ fn a_folder_that_always_has_a_checkpoint_is_never_listed_as_empty() {
     for step in 0..4 {
         let disk = ModelDisk::default();
         let mut store = disk.store(1);
-        State::default().save(&mut store);
-        disk.interrupt_after(step, move || assert_eq!(State::default().save(&mut store), 2));
+        JobValues::default().save(&mut store);
+        disk.interrupt_after(step, move || assert_eq!(JobValues::default().save(&mut store), 2));
         assert!(!disk.ids().is_empty());
         disk.was_interrupted();
     }

@@ -27,12 +27,12 @@ struct Block {
     ends: Option<Name>,
 }
 
-struct Files {
+struct BlockWriter {
     folder: Arc<Folder>,
     unfinished: Option<NewFile>,
 }
 
-impl Files {
+impl BlockWriter {
     fn write(&mut self, block: &Block) -> Result<()> {
         let mut file = self.unfinished.take().map_or_else(|| self.folder.create(), Ok)?;
         file.append(&block.buffer[..block.size])?;
@@ -52,14 +52,14 @@ struct Background {
 }
 
 /// A sequence of files. Less than a block costs no thread, and only the pages that it fills.
-pub(super) struct Output {
+pub(super) struct FileStream {
     folder: Arc<Folder>,
     buffer: MmapMut,
     filled: usize,
     background: Option<Background>,
 }
 
-impl Output {
+impl FileStream {
     pub fn new(folder: &Arc<Folder>) -> Result<Self> {
         let buffer = MmapMut::map_anon(BUFFER)
             .map_err(|cause| folder.failed("write", Name::Unfinished, cause))?;
@@ -68,7 +68,7 @@ impl Output {
         Ok(Self { folder: folder.clone(), buffer, filled: 0, background: None })
     }
 
-    /// Room for up to a chunk, which joins the file only if [`Output::advance`] follows.
+    /// Room for up to a chunk, which joins the file only if [`FileStream::advance`] follows.
     pub fn room(&mut self, size: usize) -> &mut [u8] {
         &mut self.buffer[self.filled..][..size]
     }
@@ -79,10 +79,11 @@ impl Output {
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
-        bytes.chunks(CHUNK).try_for_each(|piece| {
+        for piece in bytes.chunks(CHUNK) {
             self.room(piece.len()).copy_from_slice(piece);
-            self.advance(piece.len())
-        })
+            self.advance(piece.len())?;
+        }
+        Ok(())
     }
 
     /// Ends a file that another may follow.
@@ -115,11 +116,9 @@ impl Output {
         if let Ok(mut next) = background.empty.recv() {
             next[..self.filled - size].copy_from_slice(&self.buffer[size..self.filled]);
             self.filled -= size;
-            if background
-                .full
-                .send(Block { buffer: std::mem::replace(&mut self.buffer, next), size, ends })
-                .is_ok()
-            {
+            let buffer = std::mem::replace(&mut self.buffer, next);
+            let sent = background.full.send(Block { buffer, size, ends });
+            if sent.is_ok() {
                 return Ok(());
             }
         }
@@ -134,7 +133,7 @@ impl Output {
     }
 }
 
-impl Drop for Output {
+impl Drop for FileStream {
     /// Whoever cleans up after a failure must not race with the thread.
     fn drop(&mut self) {
         let _ = self.join();
@@ -150,10 +149,10 @@ fn start(folder: &Arc<Folder>) -> io::Result<Background> {
         let _ = buffer.advise_range(Advice::HugePage, 0, BLOCK);
         let _ = recycle.send(buffer);
     }
-    let mut files = Files { folder: folder.clone(), unfinished: None };
+    let mut writer = BlockWriter { folder: folder.clone(), unfinished: None };
     let thread = thread::Builder::new().name("store-write".into()).spawn(move || {
         for block in blocks {
-            files.write(&block)?;
+            writer.write(&block)?;
             let _ = recycle.send(block.buffer);
         }
         Ok(())

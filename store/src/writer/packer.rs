@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::output::Output;
+use super::output::FileStream;
 use crate::catalog::{Catalog, Trust};
 use crate::error::Result;
 use crate::folder::{Folder, Name, PackId};
@@ -18,7 +18,7 @@ const COPY_STEP: usize = 2048;
 pub(super) struct Packer {
     folder: Arc<Folder>,
     /// Made for the first chunk.
-    output: Option<Output>,
+    output: Option<FileStream>,
     id: PackId,
     slots: Vec<Slot>,
     ended: Vec<(PackId, Vec<Slot>)>,
@@ -46,9 +46,9 @@ impl Packer {
     /// Copies bytes to where the next chunk goes. They join the pack only if [`Packer::keep`] follows.
     pub fn stage(&mut self, bytes: &[u8]) -> Result<&mut [u8]> {
         let room = self.output()?.room(bytes.len());
-        room.chunks_mut(COPY_STEP)
-            .zip(bytes.chunks(COPY_STEP))
-            .for_each(|(to, from)| to.copy_from_slice(from));
+        for (to, from) in room.chunks_mut(COPY_STEP).zip(bytes.chunks(COPY_STEP)) {
+            to.copy_from_slice(from);
+        }
         Ok(room)
     }
 
@@ -82,11 +82,11 @@ impl Packer {
         Ok(ids)
     }
 
-    fn output(&mut self) -> Result<&mut Output> {
+    fn output(&mut self) -> Result<&mut FileStream> {
         match &mut self.output {
             Some(output) => Ok(output),
             none => {
-                let output = none.insert(Output::new(&self.folder)?);
+                let output = none.insert(FileStream::new(&self.folder)?);
                 output.append(&preamble(MAGIC, VERSION))?;
                 Ok(output)
             }
@@ -94,7 +94,8 @@ impl Packer {
     }
 
     fn append_index(&mut self) -> Result<Name> {
-        let (id, index) = (self.id, pack::encode_index(&self.slots));
+        let id = self.id;
+        let index = pack::encode_index(&self.slots);
         self.output()?.append(&index)?;
         self.ended.push((id, std::mem::take(&mut self.slots)));
         self.id.part = id.part.wrapping_add(1);
@@ -105,10 +106,11 @@ impl Packer {
 impl Drop for Packer {
     /// What cannot be removed now is an orphan, for pruning to find.
     fn drop(&mut self) {
-        if self.output.take().is_some() {
-            for name in self.ended.iter().map(|(id, _)| Name::Pack(*id)).chain([Name::Unfinished]) {
-                let _ = self.folder.remove(name);
-            }
+        let Some(output) = self.output.take() else { return };
+        // This waits for the thread that writes.
+        drop(output);
+        for name in self.ended.iter().map(|(id, _)| Name::Pack(*id)).chain([Name::Unfinished]) {
+            let _ = self.folder.remove(name);
         }
     }
 }

@@ -7,10 +7,10 @@ use std::path::Path;
 use store::{Archive, Error, Store};
 
 use crate::fresh;
-use crate::state::{KIB, State, keep, noise, sound_ids};
+use crate::state::{JobValues, KIB, keep, noise, sound_ids};
 
-fn some_state(seed: u64) -> State {
-    State::default().set(0, &seed.to_string(), noise(seed, KIB)).clone()
+fn some_state(seed: u64) -> JobValues {
+    JobValues::default().set(0, &seed.to_string(), noise(seed, KIB)).clone()
 }
 
 fn mode(path: &Path) -> u32 {
@@ -57,7 +57,9 @@ fn other_files_are_never_touched() {
         "1-0.pack",
         "x.unfinished",
     ];
-    names.iter().for_each(|name| fs::write(folder.path().join(name), name).unwrap());
+    for name in &names {
+        fs::write(folder.path().join(name), name).unwrap();
+    }
     symlink("notes", folder.path().join("checkpoint.unfinished")).unwrap();
     some_state(1).save(&mut store);
     some_state(2).save(&mut Store::open(folder.path(), keep(1)).unwrap());
@@ -97,7 +99,7 @@ fn writing_goes_on_after_a_pack_is_overwritten_or_the_folder_deleted() {
 #[test]
 fn readers_keep_up_with_a_writer_that_prunes_and_compacts() {
     let (_folder, mut store, archive) = fresh(keep(2));
-    let mut state = State::default();
+    let mut state = JobValues::default();
     state.save(&mut store);
     std::thread::scope(|scope| {
         let writer = scope.spawn(move || {
@@ -110,7 +112,7 @@ fn readers_keep_up_with_a_writer_that_prunes_and_compacts() {
         });
         while !writer.is_finished() {
             let id = *sound_ids(&archive).last().unwrap();
-            match State::read(&archive, id) {
+            match JobValues::read(&archive, id) {
                 Ok(read) => assert!(id == 1 || read.0[&(0, "hot".into())].1 == noise(id, 20 * KIB)),
                 Err(error) => assert!(matches!(error, Error::Gone { .. }), "{error}"),
             }

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 fn fresh(options: Options) -> (TempDir, Store, Archive) {
     let folder = tempfile::tempdir().unwrap();
-    let (store, archive) =
-        (Store::open(folder.path(), options).unwrap(), Archive::open(folder.path()).unwrap());
+    let store = Store::open(folder.path(), options).unwrap();
+    let archive = Archive::open(folder.path()).unwrap();
     (folder, store, archive)
 }

@@ -5,11 +5,11 @@ use std::path::Path;
 
 use store::{Archive, Store};
 
-use crate::state::{KIB, State, keep, noise, sound_ids};
+use crate::state::{JobValues, KIB, keep, noise, sound_ids};
 
 /// The first was written compressed and with a label, the second with neither.
-fn states() -> [State; 2] {
-    let mut state = State::default();
+fn states() -> [JobValues; 2] {
+    let mut state = JobValues::default();
     state.set(0, "empty", vec![]).set(0, "inline", noise(1, 128)).set(0, "plain", noise(2, 129));
     state.set(1, "two chunks", b"0123456789".repeat(7 * KIB));
     [state.clone(), state.set(0, "plain", noise(3, 200)).clone()]
@@ -24,13 +24,14 @@ fn format_1_opens_and_can_be_built_on() {
     {
         fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
     }
-    let (mut store, archive) =
-        (Store::open(folder.path(), keep(1)).unwrap(), Archive::open(folder.path()).unwrap());
+    let mut store = Store::open(folder.path(), keep(1)).unwrap();
+    let archive = Archive::open(folder.path()).unwrap();
     for ((id, label), state) in [(1, Some("sample")), (2, None)].into_iter().zip(states()) {
-        let (summary, draft) = (archive.summary(id).unwrap(), state.draft(label));
+        let summary = archive.summary(id).unwrap();
+        let draft = state.draft(label);
         assert_eq!((summary.job, summary.label), (draft.job, draft.label));
         assert_eq!(summary.workers, [draft.workers[0].0, draft.workers[1].0]);
-        assert_eq!(State::restore(&mut store, &archive, id).unwrap(), state);
+        assert_eq!(JobValues::restore(&mut store, &archive, id).unwrap(), state);
     }
     states()[1].save(&mut store);
     assert_eq!(sound_ids(&archive), [1, 3]);

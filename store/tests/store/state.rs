@@ -21,9 +21,9 @@ pub fn noise(seed: u64, size: usize) -> Vec<u8> {
 
 /// Two workers' values by rank and name, each with its version.
 #[derive(Clone, Default, PartialEq)]
-pub struct State(pub BTreeMap<(usize, String), (u64, Vec<u8>)>);
+pub struct JobValues(pub BTreeMap<(usize, String), (u64, Vec<u8>)>);
 
-impl State {
+impl JobValues {
     pub fn set(&mut self, rank: usize, name: &str, bytes: Vec<u8>) -> &mut Self {
         let (version, value) = self.0.entry((rank, name.into())).or_default();
         *version += 1;
@@ -92,7 +92,7 @@ impl State {
     }
 }
 
-impl std::fmt::Debug for State {
+impl std::fmt::Debug for JobValues {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         let brief = self
             .0

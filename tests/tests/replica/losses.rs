@@ -43,7 +43,9 @@ fn the_replica_makes_up_for_lost_and_damaged_local_checkpoints() {
         let log = daemon.stop().expect(3, &[news, "downloaded checkpoint"]).stderr;
         assert!(!log.contains("set aside") && !log.contains("BEHIND"), "{log}");
     }
-    machine.files("manifest").iter().for_each(|file| fs::write(file, "damaged").unwrap());
+    for file in machine.files("manifest").iter() {
+        fs::write(file, "damaged").unwrap();
+    }
     machine.relay.cut_after(-1);
     machine.spawn("", IDLE).wait().expect(1, &["every checkpoint", "when the replica answers"]);
     machine.relay.reconnect();

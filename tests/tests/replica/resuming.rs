@@ -110,7 +110,9 @@ fn a_resume_falls_back_past_damage_and_never_starts_empty() {
     assert_eq!(new.ctl("get long").ok(), "two".repeat(300));
     daemon.lose_machine();
 
-    bucket.keys(".manifest").iter().for_each(|key| bucket.damage(key));
+    for key in bucket.keys(".manifest").iter() {
+        bucket.damage(key);
+    }
     for _ in 0..2 {
         last.spawn("", IDLE).wait().expect(1, &["every checkpoint", "is damaged", "--fresh"]);
     }
@@ -153,7 +155,9 @@ fn the_jobs_folder_is_found_without_a_legible_head() {
     const SCRIPT: &str = "ctl put word=one";
     let bucket = Bucket::create();
     Machine::new(&bucket).spawn("", SCRIPT).wait().ok();
-    bucket.keys(".head").iter().for_each(|key| bucket.put(key, b"damaged"));
+    for key in bucket.keys(".head").iter() {
+        bucket.put(key, b"damaged");
+    }
     Machine::new(&bucket).spawn("", SCRIPT).wait().expect(0, &["downloaded checkpoint 1"]);
 }
 
@@ -182,7 +186,9 @@ fn mistakes_are_named() {
 fn a_listing_goes_on_past_its_first_page() {
     let bucket = Bucket::create();
     // These come before every head.
-    (0..1000).for_each(|number| bucket.put(&format!("runs/one/-{number}"), b""));
+    for number in 0..1000 {
+        bucket.put(&format!("runs/one/-{number}"), b"");
+    }
     Machine::new(&bucket).spawn("", "ctl put word=one").wait().expect(0, &["has checkpoint 1"]);
 }
 

@@ -28,7 +28,9 @@ fn the_old_machine_cannot_overwrite_its_successor() {
     let stale = old.start("--interval 0 --keep 1", IDLE);
     await_upload(&stale, old.save("one"));
     old.relay.stall();
-    (0..3).for_each(|_| _ = old.save("old"));
+    for _ in 0..3 {
+        old.save("old");
+    }
 
     let daemon = new.start("--interval 0 --keep 1", IDLE);
     await_upload(&daemon, new.save("new"));

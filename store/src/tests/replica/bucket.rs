@@ -74,7 +74,8 @@ impl ModelBucket {
     }
 
     pub fn deliver(&self) {
-        if let Some(effect) = self.traffic().delayed.take() {
+        let delayed = self.traffic().delayed.take();
+        if let Some(effect) = delayed {
             effect(&mut self.objects());
         }
     }
@@ -88,7 +89,8 @@ impl ModelBucket {
         let mut traffic = self.traffic();
         let number = traffic.requests;
         traffic.requests += 1;
-        if let Some((_, meanwhile)) = traffic.pause.take_if(|(at, _)| *at == number) {
+        let pause = traffic.pause.take_if(|(at, _)| *at == number);
+        if let Some((_, meanwhile)) = pause {
             meanwhile();
         }
         match traffic.fault {
@@ -157,7 +159,9 @@ impl Bucket for ModelBucket {
     fn remove(&self, keys: &[String]) -> io::Result<()> {
         let keys = keys.to_vec();
         self.request("", move |objects, prefix| {
-            keys.iter().for_each(|key| drop(objects.remove(&format!("{prefix}{key}"))));
+            for key in &keys {
+                objects.remove(&format!("{prefix}{key}"));
+            }
             Ok(())
         })
     }

@@ -8,7 +8,7 @@ use crate::format::head::Head;
 use crate::replica::Unchecked;
 
 /// Checkpoint 1 is uploaded. Uploading 2 takes several packs, prunes 1 and compacts one of its packs.
-fn about_to_upload(bucket: &ModelBucket) -> (Machine, State) {
+fn about_to_upload(bucket: &ModelBucket) -> (Machine, JobValues) {
     let mut machine = Machine::new(bucket, 1);
     machine.state.set(1, "fixed", noise(0, 5 * KIB));
     machine.change("value", 1, 30 * KIB);
@@ -154,7 +154,7 @@ fn a_resume_falls_back_past_damage_and_nothing_builds_on_it() {
         new.restart();
         assert_eq!(new.change("value", 2, 30 * KIB), 4);
         new.upload().unwrap();
-        assert_eq!(State::read(&read(&bucket), 4).unwrap(), old.state);
+        assert_eq!(JobValues::read(&read(&bucket), 4).unwrap(), old.state);
     }
 }
 
@@ -327,7 +327,7 @@ fn an_unchecked_start_sets_aside_what_it_left_behind_once_whichever_request_fail
         assert!(bucket.objects().keys().all(|key| !key.starts_with("job-3/")));
         machine.assert_replicated();
         let aside = replica::archive(Arc::new(bucket.other("job-1/"))).unwrap().unwrap();
-        assert_eq!(State::read(&aside, 1).unwrap(), before);
+        assert_eq!(JobValues::read(&aside, 1).unwrap(), before);
         if !has_failed {
             assert_eq!(outcome.unwrap().unwrap(), "s3://model/job-1");
             break;

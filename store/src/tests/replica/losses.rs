@@ -27,7 +27,9 @@ fn what_is_left_of_a_checkpoint_never_passes_for_a_job_without_one() {
             take(&bucket, ending);
         }
         if damages_head {
-            bucket.objects().values_mut().for_each(|head| head[30] ^= 1);
+            for head in bucket.objects().values_mut() {
+                head[30] ^= 1;
+            }
         }
         for _ in 0..2 {
             let mut machine = Machine::new(&bucket, 2);
@@ -67,7 +69,7 @@ fn objects_that_come_back_after_a_takeover_count_again() {
 
             let place = bucket.other(if fresh { "job-1/" } else { "" });
             let archive = replica::archive(Arc::new(place)).unwrap().unwrap();
-            assert_eq!(State::read(&archive, 1).unwrap(), old.state, "{ending}");
+            assert_eq!(JobValues::read(&archive, 1).unwrap(), old.state, "{ending}");
         }
     }
 }

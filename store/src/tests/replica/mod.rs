@@ -11,7 +11,7 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use self::bucket::ModelBucket;
-use super::state::{KIB, State, keep, noise, sound_ids};
+use super::state::{JobValues, KIB, keep, noise, sound_ids};
 use crate::replica::{self, Replica};
 use crate::*;
 
@@ -22,7 +22,7 @@ struct Machine {
     keep: usize,
     store: Store,
     replica: Replica,
-    state: State,
+    state: JobValues,
 }
 
 impl Machine {
@@ -32,7 +32,7 @@ impl Machine {
         let link = bucket.other("");
         let store = Store::open(directory.path(), keep(count)).unwrap();
         let replica = connect(&link, &directory, count);
-        Self { directory, link, keep: count, store, replica, state: State::default() }
+        Self { directory, link, keep: count, store, replica, state: JobValues::default() }
     }
 
     /// A new machine that has taken over, with the newest checkpoint.
@@ -48,7 +48,7 @@ impl Machine {
         let here =
             self.replica.fetch(id, self.directory.path(), &|done, all| assert!(done <= all))?;
         self.store = Store::open(self.directory.path(), keep(self.keep))?;
-        self.state = State::read(&self.archive(), here)?;
+        self.state = JobValues::read(&self.archive(), here)?;
         Ok(here)
     }
 
@@ -97,10 +97,10 @@ fn read(bucket: &ModelBucket) -> Archive {
 
 /// Asserts that every checkpoint in the replica is whole.
 #[track_caller]
-fn newest(bucket: &ModelBucket) -> (u64, State) {
+fn newest(bucket: &ModelBucket) -> (u64, JobValues) {
     let archive = read(bucket);
     let id = sound_ids(&archive).pop().expect("a checkpoint");
-    (id, State::read(&archive, id).unwrap())
+    (id, JobValues::read(&archive, id).unwrap())
 }
 
 fn keys(bucket: &ModelBucket, ending: &str) -> Vec<String> {

@@ -7,8 +7,8 @@ use super::*;
 
 const SAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/replica-1");
 
-fn state(seed: u64) -> State {
-    State::default().set(0, "value", noise(seed, 200)).clone()
+fn state(seed: u64) -> JobValues {
+    JobValues::default().set(0, "value", noise(seed, 200)).clone()
 }
 
 /// The sample has one job that was set aside, and a current one.
@@ -31,7 +31,7 @@ fn a_replica_of_format_1_is_read_and_built_on() {
     let bucket = sample_bucket();
     assert_eq!(newest(&bucket), (1, state(2)));
     let aside = replica::archive(Arc::new(bucket.other("job-1/"))).unwrap().unwrap();
-    assert_eq!(State::read(&aside, 1).unwrap(), state(1));
+    assert_eq!(JobValues::read(&aside, 1).unwrap(), state(1));
 
     let mut machine = Machine::new(&bucket, 1);
     assert!(!machine.replica.look().unwrap().ours);

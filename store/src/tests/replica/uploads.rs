@@ -35,7 +35,7 @@ fn retention_follows_keep_and_labels_and_gives_the_space_back() {
         machine.upload().unwrap();
     }
     assert_eq!(sound_ids(&read(&bucket)), [2, 19, 20]);
-    assert_eq!(State::read(&read(&bucket), 2).unwrap(), labelled);
+    assert_eq!(JobValues::read(&read(&bucket), 2).unwrap(), labelled);
     assert!(used(&bucket) < 170 * KIB && keys(&bucket, ".head").len() == 1);
 
     let mut next = Machine::resumed(&bucket, 2);
@@ -48,7 +48,9 @@ fn retention_follows_keep_and_labels_and_gives_the_space_back() {
 fn an_upload_ends_however_far_local_pruning_and_compaction_run_ahead() {
     let bucket = ModelBucket::default();
     let mut machine = Machine::new(&bucket, 1);
-    (0..12).for_each(|n| _ = machine.state.set(0, &n.to_string(), noise(n, 40 * KIB)));
+    for n in 0..12 {
+        machine.state.set(0, &n.to_string(), noise(n, 40 * KIB));
+    }
     let id = machine.state.save(&mut machine.store);
     let wanted = machine.state.clone();
     let archive = machine.archive();
@@ -95,7 +97,9 @@ fn another_job_and_a_stale_copy_of_the_directory_change_nothing() {
 
     let before = bucket.objects().clone();
     for other in [&mut stranger, &mut copy] {
-        (0..5).for_each(|seed| _ = other.change("value", seed, KIB));
+        for seed in 0..5 {
+            other.change("value", seed, KIB);
+        }
         for _ in 0..2 {
             assert!(matches!(other.upload(), Err(Error::Taken { .. })));
             other.restart();
@@ -108,7 +112,9 @@ fn another_job_and_a_stale_copy_of_the_directory_change_nothing() {
 fn a_history_that_starts_over_sets_the_old_one_aside() {
     let bucket = ModelBucket::default();
     let mut machine = Machine::new(&bucket, 1);
-    (1..=3).for_each(|seed| _ = machine.change("value", seed, KIB));
+    for seed in 1..=3 {
+        machine.change("value", seed, KIB);
+    }
     machine.upload().unwrap();
     let first = machine.state.clone();
 
@@ -129,7 +135,7 @@ fn a_history_that_starts_over_sets_the_old_one_aside() {
     assert_eq!(fresh.replica.look().unwrap().run, 4);
     for (folder, id, state) in [("job-1/", 3, first), ("job-2/", 1, second)] {
         let aside = replica::archive(Arc::new(bucket.other(folder))).unwrap().unwrap();
-        assert_eq!((sound_ids(&aside), State::read(&aside, id).unwrap()), (vec![id], state));
+        assert_eq!((sound_ids(&aside), JobValues::read(&aside, id).unwrap()), (vec![id], state));
     }
 }
 
@@ -148,11 +154,13 @@ fn a_server_that_ignores_create_if_absent_is_refused() {
 fn reading_takes_far_fewer_requests_than_there_are_values() {
     let bucket = ModelBucket::default();
     let mut machine = Machine::new(&bucket, 1);
-    (0..2000).for_each(|n| _ = machine.state.set(1, &format!("{n:04}"), noise(n, 200)));
+    for n in 0..2000 {
+        machine.state.set(1, &format!("{n:04}"), noise(n, 200));
+    }
     machine.state.save(&mut machine.store);
     machine.upload().unwrap();
     let archive = replica::archive(Arc::new(bucket.clone())).unwrap().unwrap();
-    assert_eq!(State::read(&archive, 1).unwrap(), machine.state);
+    assert_eq!(JobValues::read(&archive, 1).unwrap(), machine.state);
     assert!(bucket.traffic().requests < 40);
 }
 
