@@ -225,7 +225,7 @@ impl Segment {
             }
         };
         create(place.lease_path())?;
-        let segment = Self::assemble(place, mapping, file)?;
+        let segment = Self::assemble(place, mapping, file, &place.lease_path())?;
         let page_size = segment.backing.page_size;
         segment.backing.allocate(FallocateFlags::empty(), 0, page_size)?;
         let header = Mapped::whole(segment.backing.clone());
@@ -240,6 +240,17 @@ impl Segment {
 
     /// Opens a segment of this user's. Root may open anyone's.
     pub fn open(place: &Place) -> Result<Self, SegmentError> {
+        Self::open_with_leases_in(place, &place.lease_path())
+    }
+
+    /// Opens a segment whose lease file is gone. Its leases then say nothing about those who took
+    /// theirs in that file, so it is only good for saving what it holds.
+    #[doc(hidden)]
+    pub fn open_without_lease_file(place: &Place) -> Result<Self, SegmentError> {
+        Self::open_with_leases_in(place, &place.path())
+    }
+
+    fn open_with_leases_in(place: &Place, lease_file: &Path) -> Result<Self, SegmentError> {
         let path = place.path();
         let failed = |cause: io::Error| match cause.kind() {
             io::ErrorKind::NotFound => SegmentError::Missing(place.path()),
@@ -273,11 +284,16 @@ impl Segment {
             Place::Named(name) => Named::open(name).map(Mapping::Named),
             Place::File(_) => map_file(&file),
         };
-        Self::assemble(place, mapping.map_err(failed)?, file).map_err(failed)
+        Self::assemble(place, mapping.map_err(failed)?, file, lease_file).map_err(failed)
     }
 
-    fn assemble(place: &Place, mapping: Mapping, file: File) -> io::Result<Self> {
-        let leases = Leases::open(&place.lease_path())?;
+    fn assemble(
+        place: &Place,
+        mapping: Mapping,
+        file: File,
+        lease_file: &Path,
+    ) -> io::Result<Self> {
+        let leases = Leases::open(lease_file)?;
         let backing = Backing {
             mapping,
             read_only: OnceBox::new(),

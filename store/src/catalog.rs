@@ -90,12 +90,18 @@ impl Catalog {
         Ok(all_there)
     }
 
+    /// Whether a pack's file is still as we know it.
+    pub fn is_unchanged(&self, id: PackId) -> bool {
+        let Some(pack) = self.packs.get(&id) else { return false };
+        self.folder.stamp(Name::Pack(id)).is_ok_and(|stamp| stamp == pack.stamp)
+    }
+
     /// Reads a pack's index unless the file is as we know it. Returns whether the pack exists.
     pub fn recheck(&mut self, id: PackId) -> bool {
-        if let Some(pack) = self.packs.get(&id) {
-            if self.folder.stamp(Name::Pack(id)).is_ok_and(|stamp| stamp == pack.stamp) {
-                return true;
-            }
+        if self.is_unchanged(id) {
+            return true;
+        }
+        if self.packs.contains_key(&id) {
             self.surprised.store(true, Relaxed);
         }
         self.forget(id);

@@ -5,8 +5,12 @@ use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice::POSIX_FADV_DONTNEED, fcntl, posix_fadvise};
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+use rustix::io::Errno;
 
 use crate::format::pack::FULL_SIZE;
 
@@ -61,54 +65,98 @@ impl From<Metadata> for Stamp {
     }
 }
 
+/// Fails once another writer has taken the folder over. It is asked before every change of a name.
+pub type Fence = Arc<dyn Fn() -> io::Result<()> + Send + Sync>;
+
 /// A folder of the local file system.
-pub(crate) struct LocalDisk(pub PathBuf);
+pub(crate) struct LocalDisk {
+    path: PathBuf,
+    fence: Fence,
+    /// The inode of the file that was created last, which is the next to be renamed.
+    created: AtomicU64,
+}
+
+impl LocalDisk {
+    pub fn new(path: &Path, fence: Fence) -> Self {
+        Self { path: path.into(), fence, created: AtomicU64::new(0) }
+    }
+
+    fn is_created_last(&self, path: &Path) -> io::Result<bool> {
+        Ok(fs::symlink_metadata(path)?.ino() == self.created.load(Relaxed))
+    }
+}
+
+/// Fails if `to` exists.
+fn rename_to_new(from: &Path, to: &Path) -> io::Result<()> {
+    match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+        // NFS and some FUSE file systems know no such flag.
+        Err(Errno::INVAL | Errno::NOSYS) if to.symlink_metadata().is_ok() => {
+            Err(ErrorKind::AlreadyExists.into())
+        }
+        Err(Errno::INVAL | Errno::NOSYS) => fs::rename(from, to),
+        outcome => Ok(outcome?),
+    }
+}
 
 impl Disk for LocalDisk {
     fn make(&self) -> io::Result<()> {
-        match DirBuilder::new().mode(0o700).create(&self.0) {
+        match DirBuilder::new().mode(0o700).create(&self.path) {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
             // Also if it exists: whoever made it may have been killed before this step.
-            _ => sync_folder(&self.0.join("..")),
+            _ => sync_folder(&self.path.join("..")),
         }
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
         let mut names = Vec::new();
-        for entry in fs::read_dir(&self.0)? {
+        for entry in fs::read_dir(&self.path)? {
             names.extend(entry?.file_name().into_string());
         }
         Ok(names)
     }
 
     fn stamp(&self, name: &str) -> io::Result<Stamp> {
-        fs::metadata(self.0.join(name)).map(Stamp::from)
+        fs::metadata(self.path.join(name)).map(Stamp::from)
     }
 
     fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)> {
         // A pipe under one of our names must not hang the reader.
         let flags = OFlag::O_NONBLOCK.bits();
-        let file = OpenOptions::new().read(true).custom_flags(flags).open(self.0.join(name))?;
+        let file = OpenOptions::new().read(true).custom_flags(flags).open(self.path.join(name))?;
         let stamp = file.metadata()?.into();
         Ok((Box::new(LocalSource { file, run: Cell::default() }), stamp))
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn Sink>> {
-        let file =
-            OpenOptions::new().write(true).create_new(true).mode(0o600).open(self.0.join(name))?;
+        (self.fence)()?;
+        let path = self.path.join(name);
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+        self.created.store(file.metadata()?.ino(), Relaxed);
         Ok(Box::new(LocalSink { file, may_bypass_cache: true }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.0.join(from), self.0.join(to))
+        let to = self.path.join(to);
+        (self.fence)()?;
+        rename_to_new(&self.path.join(from), &to)?;
+        // A writer that was paused just after the check may have moved its successor's half-written
+        // file. The successor finds that gone, and tries again.
+        if let Err(replaced) = (self.fence)() {
+            if !self.is_created_last(&to)? {
+                fs::remove_file(&to)?;
+            }
+            return Err(replaced);
+        }
+        Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.0.join(name))
+        (self.fence)()?;
+        fs::remove_file(self.path.join(name))
     }
 
     fn sync(&self) -> io::Result<()> {
-        sync_folder(&self.0)
+        sync_folder(&self.path)
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::disk::{Disk, LocalDisk, Sink, Source, Stamp};
+use crate::disk::{Disk, Fence, LocalDisk, Sink, Source, Stamp};
 use crate::error::{Error, Result, found};
 
 /// The largest checkpoint id: 18 digits leave room to count on without overflow.
@@ -56,6 +56,11 @@ impl Name {
     }
 }
 
+/// The highest checkpoint that a pack in a local folder is named after.
+pub fn newest_pack(folder: &Path) -> Result<Option<u64>> {
+    Ok(Folder::local(folder).list()?.packs.pop().map(|pack| pack.checkpoint))
+}
+
 /// The finished files of a folder, oldest first.
 #[derive(Default)]
 pub(crate) struct Listing {
@@ -76,7 +81,11 @@ impl Folder {
     }
 
     pub fn local(path: &Path) -> Arc<Self> {
-        Self::new(path, LocalDisk(path.into()))
+        Self::fenced(path, Arc::new(|| Ok(())))
+    }
+
+    pub fn fenced(path: &Path, fence: Fence) -> Arc<Self> {
+        Self::new(path, LocalDisk::new(path, fence))
     }
 
     pub fn path(&self, name: Name) -> PathBuf {
@@ -215,7 +224,7 @@ impl NewFile {
     pub fn publish(self, name: Name) -> Result<()> {
         let Self { folder, mut sink } = self;
         sink.sync().map_err(|cause| folder.failed("sync", Name::Unfinished, cause))?;
-        drop(sink);
+        // The file stays open meanwhile, so that no other can get its inode's number.
         folder.unsynced.store(true, Relaxed);
         let renamed = folder.disk.rename(&Name::Unfinished.to_string(), &name.to_string());
         renamed.map_err(|cause| folder.failed("create", name, cause))

@@ -28,6 +28,7 @@
 
 mod archive;
 mod catalog;
+mod copy;
 mod disk;
 mod error;
 mod folder;
@@ -42,7 +43,10 @@ mod verify;
 mod writer;
 
 pub use archive::{Archive, Checkpoint};
+pub use copy::{copy, hold};
+pub use disk::Fence;
 pub use error::{Error, Result};
+pub use folder::newest_pack;
 pub use format::manifest::Entry;
 pub use types::{Draft, DraftValue, JobInfo, Options, Summary, WorkerInfo};
 pub use verify::Report;

@@ -20,6 +20,7 @@ impl Store {
     ) -> Result<()> {
         // The ledger would count a manifest twice that is replaced.
         self.ledger.take_if(|_| id <= self.newest);
+        self.has_just_written = false;
         let Checkpoint { mut manifest, archive } = checkpoint;
         let original = std::mem::replace(&mut manifest.summary.id, id);
         manifest.summary.label.take_if(|_| id != original);
@@ -31,6 +32,7 @@ impl Store {
             self.copy(&chunks, id, read, after_pack)
         });
         let adopted = adopted.and_then(|()| self.publish(manifest).map(drop));
+        self.has_just_written = adopted.is_ok();
         // Only a survey finds packs that no manifest came to use.
         adopted.inspect_err(|_| self.ledger = None)
     }

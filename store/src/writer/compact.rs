@@ -87,7 +87,8 @@ fn needed(catalog: &Catalog, ledger: &Ledger, id: PackId) -> Result<Option<Vec<P
     let mut needed = Vec::new();
     for (place, slot) in catalog.contents(id).filter(|(_, slot)| ledger.is_used(slot.chunk)) {
         let has_twin = catalog.copies(slot.chunk).nth(1).is_some();
-        if has_twin && reader.sound_copy(catalog, slot.chunk)?.is_some_and(|best| best != place) {
+        let stands_in = |best: Place| best != place && catalog.is_unchanged(best.pack);
+        if has_twin && reader.sound_copy(catalog, slot.chunk)?.is_some_and(stands_in) {
             continue;
         }
         if catalog.trust(place) == Trust::Bad {

@@ -46,7 +46,7 @@ impl Ledger {
         let mut ledger =
             Self { untidy: catalog.packs().keys().copied().collect(), ..Self::default() };
         for id in catalog.folder.list()?.manifests {
-            let file = catalog.folder.open(Name::Manifest(id))?;
+            let Some(file) = found(catalog.folder.open(Name::Manifest(id)))? else { continue };
             match Manifest::read(&file) {
                 Ok(manifest) => {
                     let present = |chunk| {

@@ -20,17 +20,20 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use self::ledger::{Health, Ledger};
+use self::save::Saved;
 use crate::archive::Checkpoint;
 use crate::catalog::{Catalog, ChunkReader};
-use crate::error::{Error, Result};
-use crate::folder::{Folder, MAX_ID, Name};
+use crate::disk::Fence;
+use crate::error::{Error, Result, found};
+use crate::folder::{Folder, MAX_ID, Name, PackId};
 use crate::format::chunk::{CHUNK, Chunk};
 use crate::format::manifest::{Entry, Manifest};
 use crate::parallel::in_batches;
 use crate::types::{Draft, Options, Summary};
 
 /// A folder of up to this many files is looked over for outside changes at every checkpoint, and a
-/// larger one that much less often, so that the average cost stays flat.
+/// larger one that much less often, so that the average cost stays flat. The files that a checkpoint
+/// itself needs are always looked at.
 const FILES_PER_LOOK: usize = 256;
 
 /// Writes, prunes and restores checkpoints. The caller sees to it that a folder has one at a time.
@@ -47,6 +50,16 @@ pub struct Store {
     wary: bool,
     /// A checkpoint that pruning leaves alone.
     spared: Option<u64>,
+    /// The last thing done was a write, which has examined all files of the newest checkpoint.
+    has_just_written: bool,
+}
+
+/// When the folder is looked over for outside changes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Look {
+    Now,
+    /// See [`FILES_PER_LOOK`].
+    IfDue,
 }
 
 impl Store {
@@ -54,6 +67,12 @@ impl Store {
     /// [`Error::Format`], having changed nothing, if a later release has written there.
     pub fn open(folder: &Path, options: Options) -> Result<Self> {
         Self::on(Folder::local(folder), options)
+    }
+
+    /// For a folder that may have another writer whom no lock keeps out. Nothing is changed while
+    /// `fence` fails, and nothing is cleared before [`Store::clear_leftovers`].
+    pub fn open_fenced(folder: &Path, options: Options, fence: Fence) -> Result<Self> {
+        Self::surveying(Folder::fenced(folder, fence), options)
     }
 
     /// Reads nothing yet, and clears nothing.
@@ -67,19 +86,35 @@ impl Store {
             newest: 0,
             wary: false,
             spared: None,
+            has_just_written: false,
         }
     }
 
     pub(crate) fn on(folder: Arc<Folder>, options: Options) -> Result<Self> {
-        folder.make()?;
-        let mut store = Self::attach(folder.clone(), options);
-        let ledger = store.take_ledger()?;
-        // On a read-only disk the checkpoints can still be restored.
-        let cleared = folder
-            .remove(Name::Unfinished)
-            .and_then(|()| compact::sweep(&mut store.catalog, &ledger));
-        store.ledger = cleared.is_ok().then_some(ledger);
+        let mut store = Self::surveying(folder, options)?;
+        store.clear_leftovers();
         Ok(store)
+    }
+
+    fn surveying(folder: Arc<Folder>, options: Options) -> Result<Self> {
+        folder.make()?;
+        let mut store = Self::attach(folder, options);
+        store.ledger = Some(store.take_ledger(Look::Now)?);
+        Ok(store)
+    }
+
+    /// Removes what a killed writer left. A failure is no error: on a read-only disk the
+    /// checkpoints can still be restored.
+    pub fn clear_leftovers(&mut self) {
+        let mut clear = || {
+            // First, so that an earlier writer who is still alive cannot name a manifest whose
+            // packs we are about to take for unused.
+            self.catalog.folder.remove(Name::Unfinished)?;
+            let ledger = self.take_ledger(Look::Now)?;
+            compact::sweep(&mut self.catalog, &ledger)?;
+            Ok::<_, Error>(ledger)
+        };
+        self.ledger = clear().ok();
     }
 
     /// Writes a checkpoint, which is durable on return. After a failure the older ones stand, and a
@@ -95,7 +130,10 @@ impl Store {
         still_valid: impl FnOnce() -> bool,
     ) -> Result<Summary> {
         let time = SystemTime::now();
-        if self.look_is_due() {
+        // Until the write has worked, pruning cannot count on a checkpoint that was just examined.
+        self.has_just_written = false;
+        let next_is_taken = self.catalog.folder.stamp(Name::Manifest(self.newest + 1)).is_ok();
+        if next_is_taken || self.look_is_due() {
             self.find_newest()?;
         }
         if self.newest == MAX_ID {
@@ -105,7 +143,7 @@ impl Store {
             });
         }
         let id = self.newest + 1;
-        let (table, packs) = save::save(
+        let Saved { table, packs, built_on } = save::save(
             &mut self.catalog,
             id,
             draft,
@@ -126,10 +164,14 @@ impl Store {
             job: draft.job.clone(),
             workers: draft.workers.iter().map(|(worker, _)| *worker).collect(),
         };
-        let withdrawn =
-            || Err(Error::Invalid { reason: "the state changed while it was saved".into() });
-        let outcome = if still_valid() { Manifest::new(summary, table) } else { withdrawn() };
-        outcome.and_then(|manifest| self.publish(manifest)).inspect_err(|_| {
+        let outcome = if still_valid() {
+            self.check_unchanged(packs.iter().chain(&built_on))
+        } else {
+            Err(Error::Invalid { reason: "the state changed while it was saved".into() })
+        };
+        let outcome = outcome.and_then(|()| self.publish(Manifest::new(summary, table)?));
+        self.has_just_written = outcome.is_ok();
+        outcome.inspect_err(|_| {
             self.ledger = None;
             let folder = self.catalog.folder.clone();
             let _ = folder.remove(Name::Unfinished);
@@ -137,6 +179,19 @@ impl Store {
                 let _ = compact::remove(&mut self.catalog, &packs);
             }
         })
+    }
+
+    /// A long write gives someone else the time to remove a pack that it needs.
+    fn check_unchanged<'a>(&mut self, packs: impl Iterator<Item = &'a PackId>) -> Result<()> {
+        for &id in packs {
+            let stamp = found(self.catalog.folder.stamp(Name::Pack(id)))?;
+            if stamp != self.catalog.packs().get(&id).map(|pack| pack.stamp) || stamp.is_none() {
+                self.catalog.recheck(id);
+                let reason = "it was removed or changed while a checkpoint was built on it";
+                return Err(self.catalog.folder.damaged(Name::Pack(id), reason));
+            }
+        }
+        Ok(())
     }
 
     fn publish(&mut self, manifest: Manifest) -> Result<Summary> {
@@ -172,7 +227,13 @@ impl Store {
     }
 
     fn prune_by_ledger(&mut self) -> Result<()> {
-        let mut ledger = self.take_ledger()?;
+        let has_just_written = std::mem::take(&mut self.has_just_written);
+        let look = if has_just_written { Look::IfDue } else { Look::Now };
+        let mut ledger = self.take_ledger(look)?;
+        if ledger.checkpoints() == 0 {
+            // Someone has taken the manifests away, and may bring them back for their packs.
+            return Ok(());
+        }
         let mut surplus = ledger.surplus(&self.catalog, self.options.keep, self.wary)?;
         surplus.retain(|id| Some(*id) != self.spared);
         if !surplus.is_empty() {
@@ -227,10 +288,10 @@ impl Store {
         outcome
     }
 
-    /// Whether a checkpoint is there and sound. Only files that this store has neither written nor
-    /// verified, or that have changed since, are read.
+    /// Whether a checkpoint is there and sound now. Every file is looked at, but only those that
+    /// this store has neither written nor verified, or that have changed since, are read.
     pub fn is_whole(&mut self, id: u64) -> Result<bool> {
-        let mut ledger = self.take_ledger()?;
+        let mut ledger = self.take_ledger(Look::Now)?;
         let whole = ledger.is_whole(&self.catalog, id)?;
         self.ledger = Some(ledger);
         Ok(whole)
@@ -254,8 +315,8 @@ impl Store {
     }
 
     /// A ledger that agrees with the folder. The caller puts it back if all goes well.
-    fn take_ledger(&mut self) -> Result<Ledger> {
-        let look = self.ledger.is_none() || self.look_is_due();
+    fn take_ledger(&mut self, look: Look) -> Result<Ledger> {
+        let look = look == Look::Now || self.ledger.is_none() || self.look_is_due();
         let mut ledger = self.ledger.take();
         if look {
             self.catalog.refresh()?;

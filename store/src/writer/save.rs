@@ -10,14 +10,23 @@ use crate::format::chunk::{self, CHUNK, Chunk};
 use crate::format::manifest::{Entry, MAX_INLINE, Manifest, Table};
 use crate::types::{Draft, DraftValue};
 
-/// Publishes the packs of checkpoint `id`, and returns their ids with its table of keys.
+/// A checkpoint that lacks only its manifest.
+pub(super) struct Saved {
+    pub table: Table,
+    /// Its own.
+    pub packs: Vec<PackId>,
+    /// Older packs that hold some of its chunks.
+    pub built_on: BTreeSet<PackId>,
+}
+
+/// Publishes the packs of checkpoint `id`.
 pub(super) fn save(
     catalog: &mut Catalog,
     id: u64,
     draft: &Draft,
     previous: Option<&Manifest>,
     compress: bool,
-) -> Result<(Table, Vec<PackId>)> {
+) -> Result<Saved> {
     let run = (draft.job.id, draft.job.run);
     let previous =
         previous.filter(|previous| (previous.summary.job.id, previous.summary.job.run) == run);
@@ -28,6 +37,7 @@ pub(super) fn save(
             catalog,
             reader: ChunkReader::new(&folder),
             examined: BTreeSet::new(),
+            built_on: BTreeSet::new(),
             added: HashSet::new(),
         },
         table: Table::default(),
@@ -37,7 +47,8 @@ pub(super) fn save(
         let before = previous.and_then(|previous| previous.entries.get(rank));
         saver.worker(values, before.map_or(&[], Vec::as_slice))?;
     }
-    Ok((saver.table, saver.packer.finish(saver.stock.catalog)?))
+    let packs = saver.packer.finish(saver.stock.catalog)?;
+    Ok(Saved { table: saver.table, packs, built_on: saver.stock.built_on })
 }
 
 /// The chunks that a new checkpoint may build on.
@@ -46,6 +57,7 @@ struct Stock<'a> {
     reader: ChunkReader<'a>,
     /// Packs that were compared with their files for this checkpoint.
     examined: BTreeSet<PackId>,
+    built_on: BTreeSet<PackId>,
     /// Chunks in this checkpoint's own packs.
     added: HashSet<Chunk>,
 }
@@ -55,6 +67,7 @@ impl Stock<'_> {
     fn has(&mut self, chunk: Chunk) -> bool {
         while let Ok(Some(place)) = self.reader.sound_copy(self.catalog, chunk) {
             if !self.examined.insert(place.pack) {
+                self.built_on.insert(place.pack);
                 return true;
             }
             // If the pack has changed, this withdraws the trust in it.
