@@ -13,6 +13,8 @@ use crate::events::{Client, Event};
 use crate::replica::Uploader;
 
 const RETRY: Duration = Duration::from_millis(500);
+/// How often the run record is looked at between checkpoints.
+const WATCH: Duration = Duration::from_secs(1);
 
 enum Order {
     Save(Unsaved, Option<Client>),
@@ -88,13 +90,18 @@ impl Thread {
         loop {
             let wait = interval
                 .map_or(Duration::MAX, |interval| interval.saturating_sub(last_tick.elapsed()));
-            let first = match inbox.recv_timeout(wait) {
+            let first = match inbox.recv_timeout(wait.min(WATCH)) {
                 Ok(order) => Some(order),
+                Err(RecvTimeoutError::Timeout) if wait > WATCH => {
+                    self.report_takeover();
+                    continue;
+                }
                 Err(RecvTimeoutError::Timeout) => {
                     self.has_begun().then_some(Order::Save(Unsaved::OnlyIfAny, None))
                 }
                 Err(RecvTimeoutError::Disconnected) => return,
             };
+            self.report_takeover();
             last_tick = Instant::now();
             // One checkpoint serves every request that is waiting, but for those with a label.
             let (mut wanted, mut clients, mut finish) = (None, Vec::new(), false);
@@ -124,9 +131,17 @@ impl Thread {
         }
     }
 
+    fn report_takeover(&self) {
+        let checked = self.saver.check_not_taken_over();
+        if checked.is_err_and(|cause| cause.kind() == job::ErrorKind::NotOwner) {
+            let _ = self.events.send(Event::TakenOver);
+        }
+    }
+
     fn save_last(&mut self) -> Result<Saved, job::Error> {
         loop {
-            match self.save(Unsaved::OnlyIfAny) {
+            // The second looks at the files as pruning has left them, before the segment goes.
+            match self.save(Unsaved::OnlyIfAny).and_then(|_| self.save(Unsaved::OnlyIfAny)) {
                 Err(cause)
                     if cause.kind() == job::ErrorKind::Io && self.shared.lock().unwrap().insist =>
                 {
@@ -138,7 +153,7 @@ impl Thread {
     }
 
     fn has_begun(&self) -> bool {
-        (0..self.segment.workers()).any(|rank| !matches!(self.segment.latest_commit(rank), Ok(0)))
+        self.segment.has_commits()
     }
 
     fn answer(&mut self, unsaved: Unsaved, clients: impl IntoIterator<Item = Client>) {

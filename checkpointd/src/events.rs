@@ -28,6 +28,8 @@ pub enum Event {
     Remote,
     /// The checkpointer found the segment's structures overwritten.
     SegmentDamaged,
+    /// It found that another daemon has the directory.
+    TakenOver,
     /// The checkpointer has ended.
     LastCheckpoint(Result<control::Saved, job::Error>),
 }
@@ -52,6 +54,8 @@ pub struct Events {
     /// Set while the supervisor cannot answer, because a checkpoint is being restored.
     starting: Arc<Mutex<bool>>,
     directory: Arc<Directory>,
+    /// A daemon that has taken the directory over has a socket of its own there.
+    pub is_taken_over: bool,
 }
 
 impl Events {
@@ -87,7 +91,7 @@ impl Events {
                 });
             }
         });
-        Ok(Self { receiver, sender, starting, directory })
+        Ok(Self { receiver, sender, starting, directory, is_taken_over: false })
     }
 
     pub fn set_starting(&self, starting: bool) {
@@ -121,7 +125,9 @@ impl Events {
 
 impl Drop for Events {
     fn drop(&mut self) {
-        let _ = fs::remove_file(self.directory.socket_path());
+        if !self.is_taken_over {
+            let _ = fs::remove_file(self.directory.socket_path());
+        }
     }
 }
 

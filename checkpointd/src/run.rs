@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use job::host::control::{Reply, Request, Saved};
-use job::host::{DEFAULT_PROTOCOL, Directory, JobState, Status, WorkerStatus};
+use job::host::{DEFAULT_PROTOCOL, Directory, JobSegment, JobState, Status, WorkerStatus};
 use shm_registers::Place;
 use tracing::{error, info, warn};
 
@@ -126,7 +126,10 @@ impl Daemon {
                     return info!("stopping as soon as the last commits are saved");
                 }
                 let all = Place::list(segment_dir.as_deref(), &directory.segment_prefix());
-                let unfinished = all.iter().filter(|place| Some(place.path()) != current);
+                let has_run =
+                    |place| JobSegment::open(place).is_ok_and(|it| !matches!(it.run(), Ok(0)));
+                let unfinished =
+                    all.iter().filter(|place| Some(place.path()) != current && !has_run(place));
                 unfinished.for_each(|place| drop(place.remove()));
             }
             info!("stopped before the workers started");
@@ -149,7 +152,9 @@ impl Daemon {
         last: job::Result<Saved>,
         place: &Place,
     ) -> Result<Exit> {
-        let damaged = last.as_ref().is_err_and(|cause| cause.kind() == job::ErrorKind::Damaged);
+        self.events.is_taken_over =
+            last.as_ref().is_err_and(|cause| cause.kind() == job::ErrorKind::NotOwner);
+        let damaged = ending == Ending::SegmentDamaged;
         if last.is_ok() || damaged {
             let _ = place.remove();
         }
@@ -187,6 +192,10 @@ impl Daemon {
         match (last, ending) {
             (Err(cause), _) if damaged => bail!(
                 "{cause}. Something wrote over it; {again} resumes from the newest checkpoint"
+            ),
+            (Err(cause), _) if cause.kind() == job::ErrorKind::NotOwner => bail!(
+                "{cause}. This daemon's last commits are kept in {}, for `ctl clean` to set aside",
+                place.path().display()
             ),
             (Err(cause), _) if cause.kind() == job::ErrorKind::NotFound => bail!(
                 "the last checkpoint failed: {cause}. `ctl clean` with that --dir frees the job's segment"

@@ -7,10 +7,11 @@ mod stored;
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use job::ErrorKind;
+use job::host::survivors::{self, Survivor, Survivors, Unusable};
 use job::host::{Directory, JobSegment, Progress, Record, Saver};
-use shm_registers::{Lease, Place};
+use shm_registers::Lease;
 use store::{Store, Summary};
 use tracing::{error, info, warn};
 
@@ -49,60 +50,73 @@ pub fn start(
 ) -> Result<Option<Run>> {
     let Beginning { origin, last_run, unchecked, .. } = beginning;
     // Everything with a newer format is refused here, before anything is changed.
-    let record = unless_damaged(directory.record())?.flatten();
-    let mut store = Store::open(&directory.store_path()?, settings.store)?;
-    let stored_run = Saver::stored_run(directory)?;
-    let mut survivor = match &record {
-        Some(record) if record.run >= stored_run => surviving_segment(directory, record)?,
-        _ => None,
-    };
-    if let (Some(segment), Some(record)) = (&survivor, &record) {
-        if origin == Origin::Latest {
-            check_workers(segment.workers(), settings)?;
-        }
-        if origin != Origin::Latest || !suits(segment, record, settings) {
-            drop(store);
-            let saved = Saver::rescue(directory.clone(), segment.clone(), record);
-            info!(
-                id = saved.context("cannot save the last run's commits")?.id,
-                "saved the last run's commits"
-            );
-            store = Store::open(&directory.store_path()?, settings.store)?;
-            survivor = None;
-            let _ = record.place().remove();
-        }
+    let record = read_record(directory)?;
+    let mut survivors =
+        Survivors::list(directory, record.as_ref(), settings.segment_dir.as_deref())?;
+    if origin != Origin::Fresh {
+        check_nothing_is_forgotten(directory, settings, record.as_ref(), &survivors, &beginning)?;
     }
-    let number = stored_run.max(last_run).max(record.as_ref().map_or(0, |record| record.run)) + 1;
-    let keep = survivor.as_ref().map(|segment| segment.segment().place());
-    remove_stale_segments(directory, settings, record.as_ref(), keep);
-    if origin == Origin::Fresh && !directory.archive()?.ids()?.is_empty() {
+    let token = random()? | 1;
+    let mut store = directory.open_store(settings.store, token)?;
+    let workers_before = match (origin, &survivors.latest) {
+        (Origin::Fresh, _) => None,
+        (Origin::Latest, Some(survivor)) => Some(survivor.segment.workers()),
+        _ => directory.archive()?.newest_summary()?.map(|newest| newest.workers.len()),
+    };
+    workers_before.map_or(Ok(()), |before| check_workers(before, settings))?;
+
+    let runs = survivors.latest.iter().chain(&survivors.superseded).map(|survivor| survivor.run);
+    let runs = runs.chain(record.as_ref().map(|record| record.run));
+    let number = runs.fold(Saver::stored_run(directory)?.max(last_run), u64::max) + 1;
+    let mut survivor = survivors.latest.take();
+    discard(directory, survivors)?;
+    if survivor.is_some() && directory.has_lost_checkpoints()? {
+        let aside = directory.set_aside()?;
+        error!("the job's checkpoints are gone; what is left of them is in {}", aside.display());
+    }
+    let must_move =
+        |survivor: &mut Survivor| origin != Origin::Latest || !suits(survivor, settings);
+    if let Some(survivor) = survivor.take_if(must_move) {
+        let saved = survivor.save_and_remove(directory, record.as_ref().map_or(0, |it| it.token));
+        info!(
+            id = saved.context("cannot save the last run's commits")?,
+            "saved the last run's commits"
+        );
+    }
+    if origin == Origin::Fresh
+        && (!directory.archive()?.ids()?.is_empty() || directory.has_lost_checkpoints()?)
+    {
         info!("the old run is set aside in {}", directory.set_aside()?.display());
-        store = Store::open(&directory.store_path()?, settings.store)?;
     }
 
     let mut next = Record {
         run: number,
-        token: random()? | 1,
-        segment_name: format!("{}{:016x}", directory.segment_prefix(), random()?),
+        token,
+        segment_name: format!("{}none", directory.segment_prefix()),
         segment_dir: settings.segment_dir.clone(),
         commands: settings.shown_commands(),
     };
     let resumed_segment = survivor.is_some();
-    let found = match survivor.zip(record) {
-        Some((segment, record)) => {
-            info!("resuming from the last commits, in {}", record.place().path().display());
-            next.segment_name = record.segment_name;
-            Found {
-                claim: claim(&segment)?,
-                segment,
-                commands: Some(record.commands),
-                restored: None,
-            }
+    let found = match survivor {
+        Some(survivor) => {
+            let path = survivor.place().path();
+            info!("resuming from the last commits, in {}", path.display());
+            next.segment_name = path.file_name().unwrap_or_default().to_string_lossy().into();
+            let Survivor { segment, claim, commands, .. } = survivor;
+            Found { claim, segment, commands: Some(commands), restored: None }
         }
         None => {
-            NewSegment { directory, settings, place: next.place() }.fill(&beginning, &mut store)?
+            // A daemon that no lock has kept out must stop before the newest checkpoint is chosen.
+            directory.write_record(&next)?;
+            store = directory.open_store(settings.store, token)?;
+            next.segment_name = directory.segment_name(random()?);
+            let new = NewSegment { directory, settings, place: next.place(), token };
+            new.fill(&beginning, &mut store)?
         }
     };
+    if let (None, Some(record), Origin::Latest) = (&found.commands, &record, origin) {
+        warn!("run {} left no checkpoint and no segment, so the job starts empty", record.run);
+    }
     let place = found.segment.segment().place().clone();
     let unchecked = unchecked || settings.replica.is_none();
     let noted = if unchecked { note_unchecked(directory, settings, &found) } else { Ok(()) };
@@ -126,7 +140,7 @@ fn begin(
     directory: &Arc<Directory>,
     settings: &Settings,
     found: Found,
-    store: Store,
+    mut store: Store,
     next: &Record,
 ) -> Result<Option<Run>> {
     let Found { segment, claim, commands, restored } = found;
@@ -137,7 +151,7 @@ fn begin(
     let went_back = restored
         .as_ref()
         .is_some_and(|restored| archive.ids().is_ok_and(|ids| ids.last() != Some(&restored.id)));
-    if let Some(before) = commands.as_ref().filter(|&before| *before != next.commands) {
+    if let Some(before) = commands.as_ref().filter(|&it| !it.is_empty() && *it != next.commands) {
         let (before, now) = (show(before), show(&next.commands));
         ensure!(
             !complete,
@@ -151,6 +165,7 @@ fn begin(
         return Ok(None);
     }
     segment.begin_run(directory, next)?;
+    store.clear_leftovers();
     for (rank, progress) in progress.iter_mut().enumerate() {
         if commands.is_some() && !progress.finished {
             progress.incarnation = progress.incarnation.wrapping_add(1);
@@ -164,23 +179,75 @@ fn begin(
     Ok(Some(Run { number: next.run, segment, saver, progress, latest, went_back, claim }))
 }
 
-/// The segment of the directory's `record`, also if its lease file has been removed.
-pub fn find_segment(directory: &Directory, record: &Record) -> job::Result<Option<JobSegment>> {
-    if record.segment_name.starts_with(&directory.segment_prefix()) {
-        record.place().restore_leases();
+fn read_record(directory: &Directory) -> job::Result<Option<Record>> {
+    match directory.record() {
+        Err(cause) if cause.kind() == ErrorKind::Damaged => {
+            error!("{cause}; going by the segment and the checkpoints");
+            Ok(None)
+        }
+        outcome => outcome,
     }
-    JobSegment::find(directory)
 }
 
-fn surviving_segment(directory: &Directory, record: &Record) -> Result<Option<Arc<JobSegment>>> {
-    let found = unless_damaged(find_segment(directory, record))?;
-    let Some(segment) = found.flatten().map(Arc::new) else { return Ok(None) };
-    Ok(unless_damaged(Saver::inspect(&segment))?.map(|()| segment))
+/// Refuses to start empty where something shows that the job had state.
+fn check_nothing_is_forgotten(
+    directory: &Directory,
+    settings: &Settings,
+    record: Option<&Record>,
+    survivors: &Survivors,
+    beginning: &Beginning,
+) -> Result<()> {
+    let path = directory.path();
+    let path = path.display();
+    if let Some(survivor) = &survivors.latest {
+        ensure!(
+            directory.has_job() || !survivor.segment.has_commits(),
+            "{path} has been emptied, but the last commits of its job are still in {}: `ctl clean` \
+             brings them back, and --fresh sets them aside and starts empty",
+            survivor.place().path().display()
+        );
+        return Ok(());
+    }
+    if !directory.archive()?.ids()?.is_empty() || !beginning.copies.is_empty() {
+        return Ok(());
+    }
+    if let Err(cause) = directory.check_checkpoints_remain() {
+        bail!("{cause}. Or start empty with --fresh, which sets the rest aside");
+    }
+    if let Some(damage) = &survivors.damage {
+        bail!(
+            "the job has no checkpoint, and its last commits cannot be used: {damage}. --fresh starts empty"
+        );
+    }
+    let segment_dir = settings.segment_dir.as_deref();
+    for segment in
+        record.map_or_else(|| survivors::of_predecessors(directory, segment_dir), |_| Vec::new())
+    {
+        let segment_path = segment.segment().place().path();
+        ensure!(
+            segment.setup().directory_identity().is_on_same_device(directory.identity()),
+            "{} holds the last commits of a job in {path}, on a file system that is not mounted \
+             there now: mount it, or start a new job with --fresh",
+            segment_path.display()
+        );
+        warn!(
+            "{} holds the last commits of an earlier job in {path}. If that directory was moved, \
+             --dir with its new path resumes from them; if it was deleted, `ctl clean` frees them",
+            segment_path.display()
+        );
+    }
+    Ok(())
 }
 
 /// Whether the segment is what these settings would make. If not, it is saved and made anew.
-fn suits(segment: &JobSegment, record: &Record, settings: &Settings) -> bool {
-    segment.setup().sizing == settings.sizing && record.segment_dir == settings.segment_dir
+fn suits(survivor: &Survivor, settings: &Settings) -> bool {
+    let folder = match survivor.place() {
+        shm_registers::Place::File(path) => path.parent(),
+        shm_registers::Place::Named(_) => None,
+    };
+    survivor.is_reusable
+        && survivor.segment.setup().sizing == settings.sizing
+        && folder == settings.segment_dir.as_deref()
 }
 
 fn check_workers(before: usize, settings: &Settings) -> job::Result<()> {
@@ -195,53 +262,42 @@ fn check_workers(before: usize, settings: &Settings) -> job::Result<()> {
     Ok(())
 }
 
-/// Removes this directory's other segments: half-built ones, and ones that it has moved on from.
-fn remove_stale_segments(
-    directory: &Directory,
-    settings: &Settings,
-    record: Option<&Record>,
-    keep: Option<&Place>,
-) {
-    let folders = [
-        settings.segment_dir.as_deref(),
-        record.and_then(|record| record.segment_dir.as_deref()),
-        None,
-    ];
-    for place in
-        folders.into_iter().flat_map(|folder| Place::list(folder, &directory.segment_prefix()))
-    {
-        if keep.is_none_or(|keep| keep.path() != place.path()) {
-            if JobSegment::open(&place).is_ok_and(|stale| stale.run().is_ok_and(|run| run > 0)) {
-                warn!(
-                    "discarding {}: it is not from this directory's latest run",
-                    place.path().display()
-                );
-            }
-            let _ = place.remove();
-        }
+/// Removes the segments that the job does not go on from, and first saves any commits in them.
+fn discard(directory: &Directory, survivors: Survivors) -> Result<()> {
+    if let Some(cause) = survivors.damage {
+        error!(
+            "the last commits cannot be used, so the job goes back to its newest checkpoint: {cause}"
+        );
     }
-}
-
-fn claim(segment: &JobSegment) -> job::Result<Lease> {
-    let taken = || {
-        job::Error::new(
-            ErrorKind::NotOwner,
-            "`ctl clean` is looking at the job's segment: try again",
-        )
-    };
-    JobSegment::claim(segment.segment())?.ok_or_else(taken)
-}
-
-fn unless_damaged<T>(result: job::Result<T>) -> job::Result<Option<T>> {
-    match result {
-        Err(cause) if cause.kind() == ErrorKind::Damaged => {
-            error!(
-                "the last commits cannot be used, so the job goes back to its newest checkpoint: {cause}"
+    for Unusable { place, reason } in survivors.unusable {
+        if let Some(reason) = reason {
+            warn!("discarding {}: {reason}", place.path().display());
+        }
+        let _ = place.remove();
+    }
+    for survivor in survivors.superseded {
+        let path = survivor.place().path();
+        let aside = survivor.set_aside(directory);
+        let aside =
+            aside.with_context(|| format!("cannot save the commits in {}", path.display()))?;
+        if let Some(aside) = aside {
+            warn!(
+                "discarding {}: it is not from this directory's latest run. Its commits are saved in {}",
+                path.display(),
+                aside.display()
             );
-            Ok(None)
         }
-        result => result.map(Some),
     }
+    if let Some(segment) = survivors.of_original.filter(JobSegment::has_commits) {
+        let original = segment.setup().directory();
+        warn!(
+            "this is a copy of {0}, and starts from its checkpoints. The original's last commits are \
+             in {1}: to use them, run `ctl clean --dir {0}` and copy it again",
+            original.display(),
+            segment.segment().place().path().display()
+        );
+    }
+    Ok(())
 }
 
 pub fn show(commands: &[Vec<String>]) -> String {

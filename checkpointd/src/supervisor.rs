@@ -112,7 +112,11 @@ impl<'a> Supervisor<'a> {
                 Ok(Event::Request(request, client)) => self.answer(request, client),
                 Ok(Event::Returned(number)) => self.take_back(number),
                 Ok(Event::Remote) => self.hear_from_hosts(),
-                Ok(Event::SegmentDamaged) => self.end(Ending::SegmentDamaged),
+                Ok(Event::SegmentDamaged) => {
+                    self.end(Ending::SegmentDamaged);
+                    self.ending = Some(Ending::SegmentDamaged);
+                }
+                Ok(Event::TakenOver) => self.end(Ending::TakenOver),
                 Ok(Event::LastCheckpoint(last)) => return (self.ending.expect("asked for"), last),
                 Err(_) => {}
             }
@@ -321,7 +325,9 @@ impl<'a> Supervisor<'a> {
 }
 
 fn is_reachable(directory: &Directory, run: u64) -> bool {
-    match JobSegment::find(directory) {
+    // A released worker needs the record.
+    let find = |record| JobSegment::find_recorded(directory, record);
+    match directory.record().and_then(|record| record.map_or(Ok(None), find)) {
         Ok(found) => found.is_some_and(|segment| segment.run().is_ok_and(|found| found == run)),
         // Being out of descriptors, say, tells nothing about the segment.
         Err(error) => error.kind() == job::ErrorKind::Io,

@@ -40,6 +40,8 @@ enum Command {
     History(history::Options),
     /// Write a cut to a folder, as .npy, .json and text files
     Export(export::Options),
+    /// Copy a checkpoint to another directory, safely while the job runs
+    Copy(copy::Options),
     /// Find the first checkpoint that breaks an invariant
     #[command(after_help = check::HELP)]
     Check(check::Options),
@@ -75,7 +77,14 @@ impl Command {
         use Command::*;
         matches!(
             self,
-            List | Verify | Snapshot(_) | Get(_) | Diff(_) | History(_) | Export(_) | Check(_)
+            List | Verify
+                | Snapshot(_)
+                | Get(_)
+                | Diff(_)
+                | History(_)
+                | Export(_)
+                | Copy(_)
+                | Check(_)
         )
     }
 }
@@ -92,6 +101,7 @@ fn main() -> ExitCode {
         Command::Diff(options) => diff::run(&context, &options),
         Command::History(options) => history::run(&context, &options),
         Command::Export(options) => export::run(&context, &options),
+        Command::Copy(options) => copy::run(&context, &options),
         Command::Check(options) => check::run(&context, &options),
         Command::Exec(options) => exec::run(&context, &options),
         Command::Help(help) => help.render(Cli::command()).and_then(|text| {

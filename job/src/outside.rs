@@ -79,6 +79,11 @@ impl Job {
             }
             newest = self.checkpoints()?.pop();
         }
+        if let Kept::Directory(directory) = &self.kept
+            && !directory.is_stand_in()
+        {
+            directory.check_checkpoints_remain()?;
+        }
         let path = match &self.kept {
             Kept::Directory(directory) => directory.path().display().to_string(),
             Kept::Archive(_, url) => url.clone(),

@@ -11,7 +11,9 @@ use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -132,16 +134,19 @@ impl Drop for Lease {
 fn guard_table_against_fork() {
     thread_local!(static HELD: Cell<Option<MutexGuard<'static, Vec<Arc<LeaseFile>>>>> = const { Cell::new(None) });
     extern "C" fn before() {
-        let _ = HELD.try_with(|held| held.set(Some(lock(&OPEN_FILES))));
+        // The handlers may be registered twice.
+        let _ = HELD.try_with(|held| held.set(held.take().or_else(|| Some(lock(&OPEN_FILES)))));
     }
     extern "C" fn after() {
         let _ = HELD.try_with(Cell::take);
     }
-    static REGISTERED: Once = Once::new();
-    REGISTERED.call_once(|| {
+    // Not a `Once`, which a fork could leave running for ever.
+    static REGISTERED: AtomicBool = AtomicBool::new(false);
+    if !REGISTERED.load(Acquire) {
         // SAFETY: in the child the handler only unlocks a futex that its own thread locked.
         unsafe { libc::pthread_atfork(Some(before), Some(after), Some(after)) };
-    });
+        REGISTERED.store(true, Release);
+    }
 }
 
 fn record(kind: libc::c_int, number: u64) -> libc::flock {

@@ -11,7 +11,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use daemon::Daemon;
-pub use mounts::Tmpfs;
+pub use mounts::{Share, Tmpfs};
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 pub use sandbox::{Outcome, Sandbox};
@@ -97,13 +97,21 @@ pub fn skipped_without_root(test: &str) -> bool {
     !(nix::unistd::geteuid().is_root() && can_mount()) && skipped(test, "root")
 }
 
-/// Whether a test that needs `strace`, `gdb`, `tmux` or `faketime` must return early.
+/// Whether a test that needs a [`Share`] must return early.
+pub fn skipped_without_shares() -> bool {
+    let thread = std::thread::current();
+    let test = thread.name().unwrap_or("a test");
+    let has_fuse = std::fs::File::open("/dev/fuse").is_ok();
+    skipped_without_root(test) || skipped_without("bindfs") || (!has_fuse && skipped(test, "FUSE"))
+}
+
+/// Whether a test that needs `bindfs`, `strace`, `gdb`, `tmux` or `faketime` must return early.
 pub fn skipped_without(tool: &str) -> bool {
     // A container may have a tracer, and forbid tracing.
     let trial: &[&str] = match tool {
         "strace" => &["-o", "/dev/null", "true"],
         "gdb" => &["-batch", "-nx", "-return-child-result", "-ex", "run", "true"],
-        "tmux" => &["-V"],
+        "bindfs" | "tmux" => &["-V"],
         "faketime" => &["-f", "+0", "true"],
         _ => panic!("no trial for {tool}"),
     };

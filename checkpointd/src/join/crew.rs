@@ -26,6 +26,8 @@ pub struct Crew<'a> {
     words: &'a [OsString],
     output: &'a Output,
     uplink: Option<Uplink>,
+    /// The id of the job that this host first worked for.
+    job: Option<u128>,
     /// The latest start of each rank that has run here.
     members: BTreeMap<usize, Member>,
     /// We were told to stop, and the grace period ends then. The daemon is told nothing more, since
@@ -42,7 +44,15 @@ struct Member {
 
 impl<'a> Crew<'a> {
     pub fn new(directory: PathBuf, words: &'a [OsString], output: &'a Output) -> Self {
-        Self { directory, words, output, uplink: None, members: BTreeMap::new(), leaving_by: None }
+        Self {
+            directory,
+            words,
+            output,
+            uplink: None,
+            job: None,
+            members: BTreeMap::new(),
+            leaving_by: None,
+        }
     }
 
     pub fn serve(mut self, events: &Receiver<Event>, news: &Receiver<News>) -> Result<Exit> {
@@ -75,6 +85,15 @@ impl<'a> Crew<'a> {
             News::Joined(uplink) => self.uplink = Some(uplink),
             News::Lost => self.disconnect(),
             News::GaveUp(cause) => return Some(Err(cause)),
+            News::Order(Order::Job(id)) => {
+                if *self.job.get_or_insert(id) != id {
+                    return Some(Err(anyhow::anyhow!(
+                        "the daemon at that address now runs another job, which has none of this \
+                         one's state: resume this job there from its directory or its replica, or \
+                         run `checkpointd join` again to work for the new one"
+                    )));
+                }
+            }
             News::Order(Order::Start(start)) => self.start(start),
             News::Order(Order::Signal(start, signal)) => {
                 let worker = self.rank_of(start)?.process()?;

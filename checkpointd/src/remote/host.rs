@@ -44,9 +44,13 @@ impl Host {
     /// Lets the host read a segment, and ends its sessions on any earlier one.
     pub fn show(&self, segment: &Arc<JobSegment>) {
         let mut access = self.access.lock().unwrap();
-        if access.segment.replace(segment.clone()).is_some_and(|old| !Arc::ptr_eq(&old, segment)) {
+        if access.segment.as_ref().is_some_and(|shown| Arc::ptr_eq(shown, segment)) {
+            return;
+        }
+        if access.segment.replace(segment.clone()).is_some() {
             self.tunnels.hang_up(|_| true);
         }
+        self.order(Order::Job(segment.setup().job));
     }
 
     pub fn start(self: &Arc<Self>, start: Start) -> RemoteProcess {

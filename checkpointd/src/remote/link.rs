@@ -39,6 +39,8 @@ pub struct Start {
 
 #[derive(Serialize, Deserialize)]
 pub enum Order {
+    /// The job's id. It comes before any start.
+    Job(u128),
     Start(Start),
     Signal(Start, i32),
     /// Kill whatever is left of it.

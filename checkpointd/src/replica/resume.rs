@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use bytesize::ByteSize;
-use job::ErrorKind;
 use job::host::Directory;
+use job::host::survivors::Survivors;
 use store::Error;
 use store::replica::{Replica, Standing, Unchecked, note_start_without_replica};
 use tracing::{error, info, warn};
 
 use super::advice_if_taken;
 use crate::settings::{Origin, Settings};
-use crate::start::{find_segment, show};
+use crate::start::show;
 
 /// How long a replica may delay a job that does not need it to start.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -50,10 +50,11 @@ struct Local {
 
 impl Local {
     /// Fails for what the start would refuse, since that must not cost anyone the replica.
-    fn of(directory: &Directory) -> Result<Self> {
-        let (record, archive) = (unless_damaged(directory.record())?, directory.archive()?);
-        let find = |record| unless_damaged(find_segment(directory, record));
-        let segment = record.as_ref().map(find).transpose()?.flatten();
+    fn of(directory: &Directory, settings: &Settings) -> Result<Self> {
+        let (record, archive) = (directory.legible_record()?, directory.archive()?);
+        let survivors =
+            Survivors::list(directory, record.as_ref(), settings.segment_dir.as_deref())?;
+        let segment = survivors.latest.map(|survivor| survivor.segment);
         let stored_job = archive.newest_summary()?.map(|newest| newest.job.id);
         Ok(Self {
             ids: archive.ids()?,
@@ -72,16 +73,11 @@ impl Local {
     }
 }
 
-/// The start reports the damage.
-fn unless_damaged<T>(found: job::Result<Option<T>>) -> job::Result<Option<T>> {
-    found.or_else(|cause| if cause.kind() == ErrorKind::Damaged { Ok(None) } else { Err(cause) })
-}
-
 /// Brings a checkpoint from the replica if the start needs one. The caller holds the directory's lock.
 pub fn resume(directory: &Directory, settings: &Settings) -> Result<Beginning> {
     let origin = settings.origin;
     let Some(target) = &settings.replica else { return Ok(Beginning::new(origin, 0)) };
-    let (local, replica) = (Local::of(directory)?, target.open(directory, settings));
+    let (local, replica) = (Local::of(directory, settings)?, target.open(directory, settings));
     let is_needed =
         local.is_empty() || matches!(origin, Origin::Checkpoint(id) if !local.ids.contains(&id));
     let start = Start { directory, settings, url: target.url(), replica, local };

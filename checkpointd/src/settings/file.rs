@@ -18,6 +18,15 @@ const MAX_BYTES: u64 = 4 << 20;
 #[serde(from = "Written")]
 pub struct CommandLine(pub Vec<OsString>);
 
+impl CommandLine {
+    /// Whether it is like `sh -c ""`, which exits 0 at once.
+    pub fn is_empty_script(&self) -> bool {
+        let [_, flag, script] = &self.0[..] else { return false };
+        let says_nothing = |line: &str| line.trim().is_empty() || line.trim().starts_with('#');
+        flag == "-c" && script.to_string_lossy().lines().all(says_nothing)
+    }
+}
+
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "a command is a list of strings, or one string for the shell")]
 enum Written {

@@ -335,6 +335,10 @@ fn commands(
             "no command to run: put it after --, as in `checkpointd run -n 4 -- ./worker`, or set \
              `command` in a --config file",
         )?;
+        ensure!(
+            !command.is_empty_script(),
+            "the command is empty, so it would only mark the job as complete: name the workers' program"
+        );
         commands.extend(std::iter::repeat_n(command.0, count.unwrap_or(1)));
     }
     Ok(commands)

@@ -12,7 +12,7 @@ use shm_registers::Place;
 use store::{Store, Summary};
 use tracing::{error, info};
 
-use super::{Found, check_workers, claim, random};
+use super::{Found, check_workers, random};
 use crate::replica::{self, Beginning};
 use crate::settings::{Origin, Settings};
 
@@ -25,7 +25,8 @@ enum Source {
 
 /// The segment to make.
 pub(super) struct NewSegment<'a> {
-    pub directory: &'a Directory,
+    pub directory: &'a Arc<Directory>,
+    pub token: u64,
     pub settings: &'a Settings,
     pub place: Place,
 }
@@ -51,11 +52,17 @@ impl NewSegment<'_> {
             return Ok(found);
         }
         candidates.sort();
+        let highest = candidates.last().map(|(id, _)| *id);
+        if beginning.origin == Origin::Latest
+            && let Some(noted) = directory.noted_newest().filter(|noted| Some(*noted) > highest)
+        {
+            error!("checkpoint {noted} is missing, so the job goes back to an older one");
+        }
         for (mut id, source) in candidates.into_iter().rev() {
             if source == Source::Replica {
                 let Some(here) = replica::download(directory, settings, id)? else { continue };
                 // The store has not seen the download, and its successor has not seen the damage.
-                (id, *store) = (here, Store::open(&directory.store_path()?, settings.store)?);
+                (id, *store) = (here, directory.open_store(settings.store, self.token)?);
                 store.distrust();
             }
             match self.restore(store, id) {
@@ -75,7 +82,7 @@ impl NewSegment<'_> {
     fn create(&self, job: u128) -> job::Result<Found> {
         let setup = Setup::new(job, self.directory, self.settings.sizing.clone());
         let segment = Arc::new(JobSegment::create(&self.place, setup)?);
-        Ok(Found { claim: claim(&segment)?, segment, commands: None, restored: None })
+        Ok(Found { claim: segment.claim()?, segment, commands: None, restored: None })
     }
 
     fn restore(&self, store: &mut Store, id: u64) -> job::Result<Found> {

@@ -19,6 +19,8 @@ pub enum Ending {
     /// New workers could not open the segment, so the job moves to another.
     SegmentUnreachable,
     SegmentDamaged,
+    /// Another daemon has replaced the run record.
+    TakenOver,
 }
 
 impl Supervisor<'_> {

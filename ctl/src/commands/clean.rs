@@ -1,5 +1,4 @@
-//! `ctl clean`: frees the memory that dead jobs' segments hold, and loses no commit that could
-//! still be resumed.
+//! `ctl clean`: frees the memory that dead jobs' segments hold, and loses no commit that it can save.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -8,10 +7,11 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use clap::Args;
 use job::ErrorKind;
-use job::host::{Directory, JobSegment, SEGMENT_PREFIX, Saver};
+use job::host::survivors::Survivors;
+use job::host::{Directory, JobSegment, SEGMENT_PREFIX};
 use serde::Serialize;
 use serde_json::json;
-use shm_registers::{Place, Segment};
+use shm_registers::Place;
 
 use crate::context::Context;
 use crate::show;
@@ -36,116 +36,163 @@ struct Removed {
     bytes: u64,
     /// The checkpoint that now holds its commits.
     checkpoint: Option<u64>,
+    /// The directory that now holds them, if the job had gone on without them.
+    set_aside: Option<String>,
+}
+
+struct Cleaning<'a> {
+    options: &'a Options,
+    removed: Vec<Removed>,
+    failures: Vec<String>,
+    /// Segments that a directory has accounted for.
+    handled: Vec<PathBuf>,
 }
 
 pub fn run(context: &Context, options: &Options) -> Result<()> {
-    let own = Directory::open(&context.dir).ok().map(Arc::new);
+    let mut cleaning =
+        Cleaning { options, removed: Vec::new(), failures: Vec::new(), handled: Vec::new() };
+    let mut recorded = None;
+    if let Ok(own) = Directory::open(&context.dir) {
+        recorded = own.record().ok().flatten().and_then(|record| record.segment_dir);
+        cleaning.clean_directory(own);
+    }
     let named = resolve(&context.dir);
-    let recorded = own.as_ref().and_then(|own| own.record().ok()??.segment_dir);
     let mut folders = vec![None, options.segment_dir.as_deref(), recorded.as_deref()];
     folders.sort();
     folders.dedup();
-    let (mut removed, mut failures) = (Vec::new(), Vec::new());
     for place in folders.into_iter().flat_map(|folder| Place::list(folder, SEGMENT_PREFIX)) {
-        match clean(&place, (own.as_ref(), &named), options) {
-            Ok(outcome) => removed.extend(outcome),
-            Err(cause) => failures.push(format!("{} is kept: {cause}", place.path().display())),
+        if let Err(cause) = cleaning.clean_other(&place, &named) {
+            cleaning.failures.push(format!("{} is kept: {cause}", place.path().display()));
         }
     }
-    context.print(&json!({ "removed": removed, "dry_run": options.dry_run }), || {
-        let verb = if options.dry_run { "Would remove" } else { "Removed" };
-        let line = |Removed { segment, bytes, checkpoint }: &Removed| {
-            let saved = checkpoint.map(|id| format!("; its commits are in checkpoint {id}"));
-            show::printable(&format!(
-                "{verb} {segment} ({}){}",
-                show::size(*bytes),
-                saved.unwrap_or_default()
-            ))
-        };
-        if removed.is_empty() {
-            if options.all {
-                "Nothing to remove"
-            } else {
-                "Nothing to remove for this job; --all looks at the others"
-            }
-            .into()
-        } else {
-            removed.iter().map(line).collect::<Vec<_>>().join("\n")
-        }
-    })?;
+    let Cleaning { removed, failures, .. } = cleaning;
+    let data = json!({ "removed": removed, "dry_run": options.dry_run });
+    context.print(&data, || describe(&removed, options))?;
     ensure!(failures.is_empty(), failures.join("\n"));
     Ok(())
 }
 
-fn clean(
-    place: &Place,
-    (own, named): (Option<&Arc<Directory>>, &Path),
-    options: &Options,
-) -> Result<Option<Removed>> {
-    let name = place.path().file_name().unwrap_or_default().to_string_lossy().into_owned();
-    let made = |directory: &Arc<Directory>| name.starts_with(&directory.segment_prefix());
-    let directory = match own.filter(|own| made(own)) {
-        Some(own) => Some(own.clone()),
-        None => {
-            // Not ours to judge: another user's, another release's, or one that is being made.
-            let Some(segment) = JobSegment::open(place).ok().filter(JobSegment::is_this_users)
-            else {
-                return Ok(None);
-            };
-            let was_at = segment.setup().directory();
-            match Directory::open(&was_at).map(Arc::new) {
-                _ if !options.all && was_at != named => return Ok(None),
-                Ok(other) => Some(other).filter(made),
-                Err(cause) if cause.kind() == ErrorKind::NotFound => None,
-                _ => return Ok(None),
-            }
+impl Cleaning<'_> {
+    fn clean_directory(&mut self, directory: Directory) {
+        let directory = Arc::new(directory);
+        let prefix = directory.segment_prefix();
+        let record = directory.record().ok().flatten();
+        let own = [None, self.options.segment_dir.as_deref()].map(|it| Place::list(it, &prefix));
+        let places = own.into_iter().flatten().chain(record.map(|record| record.place()));
+        if !places.into_iter().any(|place| place.path().exists()) {
+            return;
         }
-    };
-    // A daemon holds both of these, even when its directory has been moved or deleted.
-    let _lock = match directory.as_ref().map(|directory| directory.lock()).transpose() {
-        Err(cause) if cause.kind() == ErrorKind::NotOwner => return Ok(None),
-        lock => lock?,
-    };
-    if directory.is_some() && !options.dry_run {
-        // Without its lease file the segment would pass for gone, and not be saved.
-        place.restore_leases();
+        match self.save_and_remove_all(&directory) {
+            // The job is running.
+            Err(cause) if cause.kind() == ErrorKind::NotOwner => {}
+            Err(cause) => {
+                let path = directory.path();
+                self.failures.push(format!("the segment of {} is kept: {cause}", path.display()));
+            }
+            Ok(()) => {}
+        }
     }
-    let claim = match Segment::open(place).map_err(job::Error::from) {
-        Ok(segment) => Some(JobSegment::claim(&segment)?),
-        Err(cause) if matches!(cause.kind(), ErrorKind::Damaged | ErrorKind::NotFound) => None,
-        Err(cause) => return Err(cause.into()),
-    };
-    if matches!(claim, Some(None)) {
-        return Ok(None);
+
+    fn save_and_remove_all(&mut self, directory: &Arc<Directory>) -> job::Result<()> {
+        let _lock = directory.lock()?;
+        let record = directory.legible_record()?;
+        let segment_dir = self.options.segment_dir.as_deref();
+        let survivors = Survivors::list(directory, record.as_ref(), segment_dir)?;
+        let is_for_real = !self.options.dry_run;
+        if let Some(survivor) = survivors.latest.filter(|it| !it.is_wanted_elsewhere) {
+            let mut removed = self.account_for(survivor.place());
+            if is_for_real {
+                if directory.has_lost_checkpoints()? {
+                    directory.set_aside()?;
+                }
+                let token = record.map_or(0, |record| record.token);
+                removed.checkpoint = Some(survivor.save_and_remove(directory, token)?);
+            }
+            self.removed.push(removed);
+        }
+        for survivor in survivors.superseded {
+            let mut removed = self.account_for(survivor.place());
+            if is_for_real {
+                let aside = survivor.set_aside(directory)?;
+                removed.set_aside = aside.map(|path| path.display().to_string());
+            }
+            self.removed.push(removed);
+        }
+        survivors.unusable.iter().try_for_each(|unusable| self.remove(&unusable.place))
     }
-    let bytes = place.path().metadata().map_or(0, |file| file.blocks() * 512);
-    let mut removed =
-        Removed { segment: place.path().display().to_string(), bytes, checkpoint: None };
-    if !options.dry_run {
-        removed.checkpoint = match directory.map(|directory| save(directory, place)) {
-            Some(Err(cause)) if cause.kind() != ErrorKind::Damaged => return Err(cause.into()),
-            saved => saved.and_then(Result::ok).flatten(),
+
+    /// For a segment that may be another job's, or that of a directory which is gone.
+    fn clean_other(&mut self, place: &Place, named: &Path) -> Result<()> {
+        // Not ours to judge: another user's, another release's, or one that is being made.
+        let Some(segment) = JobSegment::open(place).ok().filter(JobSegment::is_this_users) else {
+            return Ok(());
         };
-        place.remove()?;
+        let was_at = segment.setup().directory();
+        let owner = segment.setup().directory_identity();
+        let is_wanted = self.options.all || was_at == named;
+        if !is_wanted || segment.daemon().is_some() || self.handled.contains(&place.path()) {
+            return Ok(());
+        }
+        match Directory::open(&was_at) {
+            Ok(directory) if was_at != named => self.clean_directory(directory),
+            Err(cause) if cause.kind() != ErrorKind::NotFound => return Ok(()),
+            _ => {}
+        }
+        if owner.is_at(&was_at) || self.handled.contains(&place.path()) {
+            return Ok(());
+        }
+        ensure!(
+            owner.is_mounted_at(&was_at) || !segment.setup().is_of_this_boot(),
+            "its job was in {}, on a file system that is not mounted there now. Mount it, or give \
+             up the last commits by removing that file and its .leases",
+            was_at.display()
+        );
+        let _claim = segment.claim()?;
+        Ok(self.remove(place)?)
     }
-    Ok(Some(removed))
+
+    fn remove(&mut self, place: &Place) -> job::Result<()> {
+        let removed = self.account_for(place);
+        if !self.options.dry_run {
+            place.remove().map_err(|cause| job::Error::new(ErrorKind::Io, cause.to_string()))?;
+        }
+        self.removed.push(removed);
+        Ok(())
+    }
+
+    fn account_for(&mut self, place: &Place) -> Removed {
+        let path = place.path();
+        let bytes = path.metadata().map_or(0, |file| file.blocks() * 512);
+        let segment = path.display().to_string();
+        self.handled.push(path);
+        Removed { segment, bytes, checkpoint: None, set_aside: None }
+    }
+}
+
+fn describe(removed: &[Removed], options: &Options) -> String {
+    if removed.is_empty() && options.all {
+        return "Nothing to remove".into();
+    }
+    if removed.is_empty() {
+        return "Nothing to remove for this job; --all looks at the others".into();
+    }
+    let verb = if options.dry_run { "Would remove" } else { "Removed" };
+    let line = |Removed { segment, bytes, checkpoint, set_aside }: &Removed| {
+        let saved = match (checkpoint, set_aside) {
+            (Some(id), _) => format!("; its commits are in checkpoint {id}"),
+            (_, Some(folder)) => format!("; its commits are set aside in {folder}"),
+            _ => String::new(),
+        };
+        show::printable(&format!("{verb} {segment} ({}){saved}", show::size(*bytes)))
+    };
+    removed.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
 /// The path as a daemon would have recorded it, though the directory itself may be gone.
 fn resolve(path: &Path) -> PathBuf {
     let absolute = std::path::absolute(path).unwrap_or_default();
-    let through_parent =
-        || Some(absolute.parent()?.canonicalize().ok()?.join(absolute.file_name()?));
-    absolute.canonicalize().ok().or_else(through_parent).unwrap_or_default()
-}
-
-/// Saves the segment, if it is the one that the directory would resume from.
-fn save(directory: Arc<Directory>, place: &Place) -> job::Result<Option<u64>> {
-    let current = JobSegment::find(&directory)?
-        .filter(|segment| segment.segment().place().path() == place.path());
-    let Some((segment, record)) = current.zip(directory.record()?) else { return Ok(None) };
-    if record.run < Saver::stored_run(&directory)? {
-        return Ok(None);
-    }
-    Ok(Some(Saver::rescue(directory, Arc::new(segment), &record)?.id))
+    let through = |ancestor: &Path| {
+        Some(ancestor.canonicalize().ok()?.join(absolute.strip_prefix(ancestor).ok()?))
+    };
+    absolute.ancestors().find_map(through).unwrap_or_default()
 }

@@ -1,5 +1,6 @@
 pub mod check;
 pub mod clean;
+pub mod copy;
 pub mod cut;
 pub mod diff;
 pub mod exec;

@@ -52,6 +52,9 @@ fn without_daemon(directory: &Directory) -> Result<Status> {
             Err(cause) => return Err(job::Error::from(cause).into()),
         }
     }
+    if let Err(cause) = directory.record().and_then(|_| directory.check_checkpoints_remain()) {
+        status.error.get_or_insert(cause.to_string());
+    }
     let from_segment = |segment: JobSegment| {
         let live = |rank| {
             let progress = segment.progress(rank)?;

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 use job::ErrorKind;
-use job::host::CheckpointStatus;
 use job::host::control::{self, Request};
+use job::host::{CheckpointStatus, Directory};
 use serde::Serialize;
 use serde_json::json;
 
@@ -32,6 +32,9 @@ pub fn list(context: &Context) -> Result<()> {
             },
             Err(cause) => return Err(job::Error::from(cause).into()),
         });
+    }
+    if checkpoints.is_empty() && context.replica.is_none() {
+        context.directory()?.check_checkpoints_remain()?;
     }
     let row = |Listed { checkpoint, damage }: &Listed| {
         let CheckpointStatus { id, time, bytes, bytes_written, label } = checkpoint.clone();
@@ -72,7 +75,10 @@ pub fn verify(context: &Context) -> Result<()> {
         bar.set_position(done);
     });
     bar.finish_and_clear();
-    let report = report.map_err(job::Error::from)?;
+    let mut report = report.map_err(job::Error::from)?;
+    if context.replica.is_none() {
+        report.other_damage.extend(damage_beside_checkpoints(&context.directory()?)?);
+    }
 
     let damaged = report.checkpoints.iter().filter(|(_, damage)| damage.is_some()).count();
     let ok = damaged == 0 && report.other_damage.is_empty();
@@ -105,7 +111,23 @@ pub fn verify(context: &Context) -> Result<()> {
             "the daemon's uploads no longer build on it"
         }
         Ok(Ok(Some(_))) => "the daemon is writing a checkpoint that does not build on it",
+        _ if damaged == checkpoints.len() => "no checkpoint is whole",
         _ => "the job resumes from its newest whole checkpoint",
     };
     Err(exit::error(ErrorKind::Damaged, format!("stored data is damaged; {advice}")))
+}
+
+fn damage_beside_checkpoints(directory: &Directory) -> job::Result<Vec<String>> {
+    let mut damage = Vec::new();
+    match directory.record() {
+        Err(cause) if cause.kind() == ErrorKind::Damaged => {
+            damage.push(format!("{cause}; the next start of the job replaces it"));
+        }
+        outcome => drop(outcome?),
+    }
+    match directory.check_checkpoints_remain() {
+        Err(cause) if cause.kind() == ErrorKind::Damaged => damage.push(cause.to_string()),
+        outcome => outcome?,
+    }
+    Ok(damage)
 }

@@ -193,6 +193,17 @@ pub(crate) fn no_segment(directory: &Directory) -> Error {
     }
 }
 
+/// The pid of the daemon behind the directory's socket, be it stopped. One that is dying hangs up.
+pub(super) fn listening_daemon(directory: &Directory) -> Option<u32> {
+    let stream = tell(directory, &Request::Status).ok()??;
+    stream.set_read_timeout(Some(PATIENCE)).ok()?;
+    let is_alive = match receive::<Reply>(&stream) {
+        Ok(_) => true,
+        Err(error) => error.kind() == io::ErrorKind::WouldBlock,
+    };
+    is_alive.then(|| getsockopt(&stream, PeerCredentials).map_or(0, |peer| peer.pid() as u32))
+}
+
 /// The daemon's own account of the job. `None` if there is no daemon.
 pub fn status(directory: &Directory) -> Result<Option<Status>> {
     let Some(stream) = tell(directory, &Request::Status)? else { return Ok(None) };

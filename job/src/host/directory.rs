@@ -5,14 +5,14 @@ use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::UNIX_EPOCH;
 
 use nix::libc::{O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK};
 use nix::unistd::geteuid;
-use serde::{Deserialize, Serialize};
-use shm_registers::{Lease, Leases, Place};
+use shm_registers::{Lease, Leases};
 use store::Archive;
 
+use super::Record;
+use super::fingerprint::Fingerprint;
 use crate::{Error, ErrorKind, Result};
 
 const RECORD: &str = "checkpointd.run";
@@ -22,48 +22,20 @@ const SOCKET: &str = "checkpointd.sock";
 const RECEIPT: &str = "checkpointd.replica";
 /// `store::replica` puts it beside the receipt.
 const UNCHECKED: &str = "checkpointd.unchecked";
-const STORE: &str = "checkpointd.store";
+pub(super) const STORE: &str = "checkpointd.store";
+pub(super) const NEWEST: &str = "checkpointd.newest";
 const STAND_IN: &str = "checkpointd.joined";
 
 /// The start of the name of every job's segment.
 pub const SEGMENT_PREFIX: &str = "checkpointd-";
 
-const RECORD_FORMAT: u64 = 1;
 const MAX_RECORD_BYTES: u64 = 64 << 20;
-
-/// The latest start of the job. It is durable before any worker of that start runs.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Record {
-    pub run: u64,
-    /// Random, and also in the segment: two copies of a directory could reach the same run number.
-    pub token: u64,
-    pub segment_name: String,
-    /// `None` for a named POSIX segment.
-    pub segment_dir: Option<PathBuf>,
-    pub commands: Vec<Vec<String>>,
-}
-
-impl Record {
-    pub fn place(&self) -> Place {
-        match &self.segment_dir {
-            Some(directory) => Place::File(directory.join(&self.segment_name)),
-            None => Place::Named(self.segment_name.clone()),
-        }
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    format: u64,
-    #[serde(flatten)]
-    fields: T,
-}
 
 /// An open directory. It stays the same directory when it is moved, or another takes its name.
 pub struct Directory {
     handle: File,
     opened_as: PathBuf,
-    identity: String,
+    identity: Fingerprint,
 }
 
 impl Directory {
@@ -71,7 +43,7 @@ impl Directory {
         let open = || {
             let handle = OpenOptions::new().read(true).custom_flags(O_DIRECTORY).open(path)?;
             Ok(Self {
-                identity: identity_of(&handle.metadata()?),
+                identity: Fingerprint::of(&handle.metadata()?),
                 handle,
                 opened_as: path.canonicalize()?,
             })
@@ -86,6 +58,13 @@ impl Directory {
 
     /// Opens a directory, making it first if need be.
     pub fn create(path: &Path) -> Result<Self> {
+        if path.file_name().is_some_and(|name| name == STORE) {
+            let message = format!(
+                "{} is a job's folder of checkpoints: the job's directory is its parent",
+                path.display()
+            );
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
         let create = || {
             let absolute = std::path::absolute(path)?;
             let missing = absolute.ancestors().take_while(|folder| !folder.exists()).count();
@@ -129,7 +108,7 @@ impl Directory {
     }
 
     /// The same through a rename, and different for a copy or a successor of the same name.
-    pub fn identity(&self) -> &str {
+    pub fn identity(&self) -> &Fingerprint {
         &self.identity
     }
 
@@ -138,11 +117,25 @@ impl Directory {
         format!("{SEGMENT_PREFIX}{}-", self.identity)
     }
 
-    fn is_at(&self, path: &Path) -> bool {
-        fs::metadata(path).is_ok_and(|there| identity_of(&there) == self.identity)
+    /// A name for a new segment.
+    pub fn segment_name(&self, random: u64) -> String {
+        format!("{}{random:016x}{}", self.segment_prefix(), self.segment_suffix())
     }
 
-    fn anchor(&self) -> PathBuf {
+    /// The end of the names of the segments that were made for any directory at this path.
+    pub fn segment_suffix(&self) -> String {
+        format!("-{:08x}", crc32fast::hash(self.path().as_os_str().as_encoded_bytes()))
+    }
+
+    fn is_at(&self, path: &Path) -> bool {
+        self.identity.is_at(path)
+    }
+
+    pub(super) fn sync(&self) -> io::Result<()> {
+        self.handle.sync_all()
+    }
+
+    pub(super) fn anchor(&self) -> PathBuf {
         format!("/proc/self/fd/{}", self.handle.as_raw_fd()).into()
     }
 
@@ -176,12 +169,12 @@ impl Directory {
     }
 
     pub fn expect_job(&self) -> Result<()> {
+        if self.has_job() { Ok(()) } else { Err(no_job(&self.opened_as)) }
+    }
+
+    pub fn has_job(&self) -> bool {
         let exists = |name| self.anchor().join(name).symlink_metadata().is_ok();
-        if [RECORD, STORE, STAND_IN].into_iter().any(exists) {
-            Ok(())
-        } else {
-            Err(no_job(&self.opened_as))
-        }
+        [RECORD, STORE, NEWEST, STAND_IN].into_iter().any(exists)
     }
 
     /// In a directory that others can write, such as `/tmp`, they could have planted our names.
@@ -191,7 +184,7 @@ impl Directory {
         owner == geteuid().as_raw() || owns_directory()
     }
 
-    fn check_trusted(&self, name: &str) -> Result<()> {
+    pub(super) fn check_trusted(&self, name: &str) -> Result<()> {
         match self.anchor().join(name).symlink_metadata() {
             Ok(file) if !self.trusts(file.uid()) => {
                 let path = self.path().join(name);
@@ -221,14 +214,13 @@ impl Directory {
                 }
             }
         };
-        take().map_err(Error::io("lock", &shown.join(LOCK)))?.map_err(|pid| {
-            let message = format!(
-                "another daemon ({}) is running the job in {}: end it with `ctl stop`, or choose another --dir",
-                describe_holder(pid),
-                shown.display()
-            );
-            Error::new(ErrorKind::NotOwner, message)
-        })
+        let taken = take().map_err(Error::io("lock", &shown.join(LOCK)))?;
+        let lease = taken.map_err(|pid| has_daemon(&shown, pid))?;
+        // The daemon's lock may be on a file that has been removed since.
+        match super::control::listening_daemon(self) {
+            Some(pid) => Err(has_daemon(&shown, pid)),
+            None => Ok(lease),
+        }
     }
 
     pub fn record(&self) -> Result<Option<Record>> {
@@ -244,21 +236,33 @@ impl Directory {
                 result.map_err(|cause| Error::io("read", &self.path().join(RECORD))(cause))?
             }
         };
-        let about = |kind, problem| {
+        let record = Record::decode(&text).map_err(|(kind, problem)| {
             Error::new(kind, format!("{} {problem}", self.path().join(RECORD).display()))
-        };
-        let damaged =
-            |cause: serde_json::Error| about(ErrorKind::Damaged, format!("is damaged: {cause}"));
-        #[derive(Deserialize)]
-        struct AnyFields {}
-        let format = serde_json::from_slice::<Versioned<AnyFields>>(&text).map_err(damaged)?.format;
-        if format > RECORD_FORMAT {
-            let problem = format!(
-                "has format {format}, and this release reads format {RECORD_FORMAT}: use the release that wrote it"
-            );
-            return Err(about(ErrorKind::Format, problem));
+        });
+        record.map(Some)
+    }
+
+    /// The record, unless it is missing or damaged.
+    pub fn legible_record(&self) -> Result<Option<Record>> {
+        match self.record() {
+            Err(cause) if cause.kind() == ErrorKind::Damaged => Ok(None),
+            outcome => outcome,
         }
-        Ok(Some(serde_json::from_slice::<Versioned<Record>>(&text).map_err(damaged)?.fields))
+    }
+
+    /// Fails with [`ErrorKind::NotOwner`] if the record is that of another run than `token`'s.
+    pub fn check_not_taken_over(&self, token: u64) -> Result<()> {
+        let Some(other) = self.legible_record()?.filter(|record| record.token != token) else {
+            return Ok(());
+        };
+        let message = format!(
+            "another daemon has taken over {} as run {}, so this one writes there no more. If it was \
+             started on another host, this file system keeps its locks to one node: start a job \
+             only once",
+            self.path().display(),
+            other.run
+        );
+        Err(Error::new(ErrorKind::NotOwner, message))
     }
 
     /// Replaces the record, atomically and durably.
@@ -267,30 +271,22 @@ impl Directory {
             let draft = self.anchor().join(RECORD_DRAFT);
             let _ = fs::remove_file(&draft);
             let mut file = private_file().open(&draft)?;
-            file.write_all(&serde_json::to_vec(&Versioned {
-                format: RECORD_FORMAT,
-                fields: record,
-            })?)?;
-            file.write_all(b"\n")?;
+            file.write_all(&record.encode()?)?;
             file.sync_all()?;
             fs::rename(draft, self.anchor().join(RECORD))?;
             self.handle.sync_all()
         };
         write().map_err(Error::io("write", &self.path().join(RECORD)))
     }
+}
 
-    /// Moves the checkpoints into a new folder, which can be read or resumed as a job of its own.
-    pub fn set_aside(&self) -> Result<PathBuf> {
-        let folders = (1..).map(|number| self.path().join(format!("checkpointd.old-{number}")));
-        let folder =
-            folders.into_iter().find(|folder| folder.symlink_metadata().is_err()).expect("endless");
-        let aside = Self::create(&folder)?;
-        let moved = fs::rename(self.store_path()?, folder.join(STORE));
-        let synced =
-            moved.and_then(|()| aside.handle.sync_all()).and_then(|()| self.handle.sync_all());
-        synced.map_err(Error::io("move the old checkpoints to", &folder))?;
-        Ok(folder)
-    }
+pub(super) fn has_daemon(directory: &Path, pid: u32) -> Error {
+    let message = format!(
+        "another daemon ({}) is running the job in {}: end it with `ctl stop`, or choose another --dir",
+        describe_holder(pid),
+        directory.display()
+    );
+    Error::new(ErrorKind::NotOwner, message)
 }
 
 pub(super) fn describe_holder(pid: u32) -> String {
@@ -299,12 +295,6 @@ pub(super) fn describe_holder(pid: u32) -> String {
 
 fn private_file() -> OpenOptions {
     OpenOptions::new().write(true).create_new(true).mode(0o600).clone()
-}
-
-/// Inode numbers are reused at once, so the time of birth counts too, where it is kept.
-pub(super) fn identity_of(directory: &fs::Metadata) -> String {
-    let born = directory.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-    format!("{:x}.{:x}.{:x}", directory.dev(), directory.ino(), born.unwrap_or_default().as_nanos())
 }
 
 fn no_job(path: &Path) -> Error {

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use super::directory::identity_of;
+use super::fingerprint::Fingerprint;
 use crate::{Error, ErrorKind, Result, Worker};
 
 pub const DIR_VARIABLE: &str = "CHECKPOINTD_DIR";
@@ -58,8 +58,8 @@ impl Identity {
         let numbers = numbers
             .into_iter()
             .filter_map(|(name, number)| Some((name, number?.to_string().into())));
-        let identity =
-            self.directory.metadata().map(|there| identity_of(&there)).unwrap_or_default();
+        let identity = self.directory.metadata().map(|there| Fingerprint::of(&there).to_string());
+        let identity = identity.unwrap_or_default();
         let job = [identity.as_ref(), self.directory.as_os_str()].join(OsStr::new(" "));
         numbers
             .chain([(DIR_VARIABLE, self.directory.clone().into()), (JOB_VARIABLE, job)])
@@ -77,12 +77,12 @@ pub fn no_rank(rank: impl Display, workers: usize) -> Error {
 }
 
 /// Refuses a directory that has taken the path of this worker's own.
-pub(super) fn check_own_directory(path: &Path, identity: &str) -> Result<()> {
+pub(super) fn check_own_directory(path: &Path, identity: &Fingerprint) -> Result<()> {
     let job = std::env::var_os(JOB_VARIABLE).unwrap_or_default();
     let mut parts = job.as_bytes().splitn(2, |&byte| byte == b' ');
     if let (Some(own), Some(own_path)) = (parts.next(), parts.next())
         && own_path == path.as_os_str().as_bytes()
-        && own != identity.as_bytes()
+        && own != identity.to_string().as_bytes()
     {
         let message = format!(
             "{} is no longer this worker's job: its directory was moved or replaced",

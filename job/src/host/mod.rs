@@ -3,21 +3,26 @@
 
 pub mod control;
 mod directory;
+mod fingerprint;
 mod identity;
 pub mod loan;
 mod reader;
+mod record;
 pub mod remote;
 mod restore;
 mod save;
 mod segment;
 mod setup;
 mod status;
+mod stored;
+pub mod survivors;
 
 pub use crate::outside::open_archive;
-pub use directory::{Directory, Record, SEGMENT_PREFIX};
+pub use directory::{Directory, SEGMENT_PREFIX};
 pub use identity::{AT_VARIABLE, DIR_VARIABLE, Identity, RANK_VARIABLE, REPLICA_VARIABLE, no_rank};
 pub(crate) use reader::Seat;
 pub use reader::{Reader, Role};
+pub use record::Record;
 pub use restore::restore;
 pub use save::{Saver, Unsaved};
 pub use segment::{JobSegment, Progress};

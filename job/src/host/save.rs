@@ -25,6 +25,8 @@ pub struct Saver {
     store_path: PathBuf,
     reader: Reader,
     job: JobInfo,
+    /// This run's, in the record.
+    token: u64,
     /// The newest checkpoint, if it is known to be whole and of this segment's history.
     newest: Option<Summary>,
     /// Structures that were overwritten once are not believed again, however they look.
@@ -47,7 +49,8 @@ impl Saver {
             complete: false,
         };
         let (store_path, reader) = (directory.store_path()?, Reader::new(segment, Role::Daemon));
-        Ok(Self { directory, options, store, store_path, reader, job, newest, damage: None })
+        let token = record.token;
+        Ok(Self { directory, options, store, store_path, reader, job, token, newest, damage: None })
     }
 
     /// The highest run that has a checkpoint in the directory, or 0. If it is above the record's,
@@ -67,7 +70,7 @@ impl Saver {
         let progress: Vec<_> =
             (0..segment.workers()).map(|rank| segment.progress(rank)).collect::<Result<_>>()?;
         let options = Options { keep: usize::MAX, compress: false };
-        let store = Store::open(&directory.store_path()?, options)?;
+        let store = directory.open_store(options, record.token)?;
         let mut saver = Self::new(directory, (store, options), segment, record, None)?;
         saver.save(&progress, Unsaved::OnlyIfAny).cloned()
     }
@@ -92,6 +95,24 @@ impl Saver {
         if let Some(damage) = &self.damage {
             return Err(damage.clone());
         }
+        self.check_not_taken_over()?;
+        let mut outcome = self.save_once(progress, unsaved.clone());
+        // A pack went away under the write. The store knows that now, and stores its chunks anew.
+        if !self.is_damaged() && outcome.as_ref().is_err_and(|it| it.kind() == ErrorKind::Damaged) {
+            outcome = self.save_once(progress, unsaved);
+        }
+        // A successor that has begun meanwhile may not have seen this checkpoint.
+        self.check_not_taken_over()?;
+        outcome?;
+        Ok(self.newest.as_ref().expect("it was just saved"))
+    }
+
+    /// Fails with [`ErrorKind::NotOwner`] once another daemon has replaced this run's record.
+    pub fn check_not_taken_over(&self) -> Result<()> {
+        self.directory.check_not_taken_over(self.token)
+    }
+
+    fn save_once(&mut self, progress: &[Progress], unsaved: Unsaved) -> Result<()> {
         self.follow_directory()?;
         let cut = self.reader.cut().map_err(|error| self.note_damage(error))?;
         let workers: Vec<_> = progress
@@ -111,9 +132,7 @@ impl Saver {
         let state = |worker: &WorkerInfo| (worker.commit, worker.finished);
         let unchanged = before.iter().map(state).eq(workers.iter().map(state));
         let label = match unsaved {
-            Unsaved::OnlyIfAny if unchanged && self.newest_is_whole() => {
-                return Ok(self.newest.as_ref().expect("it has workers"));
-            }
+            Unsaved::OnlyIfAny if unchanged && self.newest_is_whole() => return Ok(()),
             Unsaved::OnlyIfAny => None,
             Unsaved::Regardless(label) => label,
         };
@@ -139,8 +158,12 @@ impl Saver {
             draft.workers.push((worker, values.collect::<Result<_>>()?));
         }
         let check_seat = || source.in_place().map_or(Ok(()), |live| live.check_seat());
+        // This tells what a kill leaves of the first checkpoint from what a bad copy leaves of it.
+        if self.directory.noted_newest().is_none() {
+            self.directory.note_newest(0)?;
+        }
         match self.store.write_if(&draft, || check_seat().is_ok()) {
-            Ok(summary) => Ok(self.newest.insert(summary)),
+            Ok(summary) => self.directory.note_newest(self.newest.insert(summary).id),
             Err(cause) => {
                 Err(check_seat().map_or_else(|damage| self.note_damage(damage), |()| cause.into()))
             }
@@ -174,7 +197,8 @@ impl Saver {
     fn follow_directory(&mut self) -> Result<()> {
         let path = self.directory.store_path()?;
         if path != self.store_path {
-            (self.store, self.store_path) = (Store::open(&path, self.options)?, path);
+            self.store = self.directory.open_store(self.options, self.token)?;
+            self.store_path = path;
         }
         Ok(())
     }

@@ -19,7 +19,9 @@ use shm_registers::{
     Bell, Fault, Host, LINE, Lease, Mapped, Memory, Place, Segment, SegmentError, WORD,
 };
 
-use super::directory::describe_holder;
+use store::Summary;
+
+use super::directory::{describe_holder, has_daemon};
 use super::setup::{ALIGN, Plan};
 use super::{Directory, Record, Setup};
 use crate::{Error, ErrorKind, Result};
@@ -89,8 +91,17 @@ impl JobSegment {
 
     /// Opens any job's segment.
     pub fn open(place: &Place) -> Result<Self> {
-        let segment = Segment::open(place)?;
-        let damaged = || Error::from(SegmentError::NoHeader(place.path()));
+        Self::read_setup(Segment::open(place)?)
+    }
+
+    /// See [`Segment::open_without_lease_file`].
+    pub fn open_without_lease_file(place: &Place) -> Result<Self> {
+        Self::read_setup(Segment::open_without_lease_file(place)?)
+    }
+
+    fn read_setup(segment: Segment) -> Result<Self> {
+        let path = segment.place().path();
+        let damaged = || Error::from(SegmentError::NoHeader(path.clone()));
         let memory = segment.memory();
         // Its creator may have died before committing this page, and the mount may be full.
         memory.commit_pages(SETUP, WORD).map_err(|_| damaged())?;
@@ -120,7 +131,31 @@ impl JobSegment {
 
     /// The segment of the directory's latest run, if it has survived.
     pub fn find(directory: &Directory) -> Result<Option<Self>> {
-        let mut record = directory.record()?;
+        match directory.legible_record()? {
+            Some(record) => Self::find_recorded(directory, record),
+            None => Self::find_unrecorded(directory),
+        }
+    }
+
+    /// Without a record, the segment itself has to say whose it is.
+    fn find_unrecorded(directory: &Directory) -> Result<Option<Self>> {
+        for place in Place::list(None, &directory.segment_prefix()) {
+            let Ok(found) = Self::open(&place) else { continue };
+            let is_ours = found.is_trusted_by(directory) && found.setup.belongs_to(directory);
+            let run = found.run()?;
+            let is_continued =
+                |newest: Summary| newest.job.id == found.setup.job && newest.job.run <= run;
+            if is_ours && run > 0 && directory.archive()?.newest_summary()?.is_none_or(is_continued)
+            {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The segment that `record` names, or else that of a record which has replaced it.
+    pub fn find_recorded(directory: &Directory, record: Record) -> Result<Option<Self>> {
+        let mut record = Some(record);
         // A copy of a directory names the original's segment, which is none of its business.
         while let Some(read) =
             record.filter(|read| read.segment_name.starts_with(&directory.segment_prefix()))
@@ -146,9 +181,23 @@ impl JobSegment {
     }
 
     fn is_of(&self, directory: &Directory, record: &Record) -> Result<bool> {
-        let trusted = self.segment.metadata().is_ok_and(|file| directory.trusts(file.uid()));
+        let is_ours = self.is_trusted_by(directory) && self.setup.belongs_to(directory);
+        Ok(is_ours && self.is_run_of(record)?)
+    }
+
+    pub fn is_trusted_by(&self, directory: &Directory) -> bool {
+        self.segment.metadata().is_ok_and(|file| directory.trusts(file.uid()))
+    }
+
+    /// Whether it has been handed to the run that `record` describes.
+    pub fn is_run_of(&self, record: &Record) -> Result<bool> {
         let token = self.header.load(token_at(record.run), Acquire)?;
-        Ok(trusted && self.setup.belongs_to(directory) && token == record.token && token != 0)
+        Ok(token == record.token && token != 0)
+    }
+
+    /// In doubt, it has.
+    pub fn has_commits(&self) -> bool {
+        (0..self.workers()).any(|rank| !matches!(self.latest_commit(rank), Ok(0)))
     }
 
     /// Hands the segment to a new run. It holds both runs' tokens while the record is replaced, so
@@ -326,12 +375,15 @@ impl JobSegment {
         Ok(taken?.1)
     }
 
-    /// Marks a segment as in use by a daemon, or by `ctl clean`. `None` if it already is.
-    pub fn claim(segment: &Segment) -> Result<Option<Lease>> {
-        segment
-            .leases()
-            .try_take(DAEMON_LEASE)
-            .map_err(Error::io("take a lease on", &segment.place().path()))
+    /// Marks the segment as in use by a daemon, or by `ctl clean`.
+    pub fn claim(&self) -> Result<Lease> {
+        self.try_lease(DAEMON_LEASE)?
+            .ok_or_else(|| has_daemon(&self.setup.directory(), self.daemon().unwrap_or(0)))
+    }
+
+    /// The pid of whoever has claimed the segment.
+    pub fn daemon(&self) -> Option<u32> {
+        self.segment.leases().holder(DAEMON_LEASE).unwrap_or_default()
     }
 
     #[cold]

@@ -10,6 +10,7 @@ use snapshot::stamped::Layout;
 use snapshot::{Protocol, Shape, catalogue};
 
 use super::Directory;
+use super::fingerprint::Fingerprint;
 use crate::{Error, ErrorKind, Result};
 
 pub const DEFAULT_PROTOCOL: &str = "stamped";
@@ -127,7 +128,7 @@ impl Plan {
 pub struct Setup {
     pub job: u128,
     boot: String,
-    directory: String,
+    directory: Fingerprint,
     /// Where the directory was at the start, for `ctl clean`.
     pub directory_path: Vec<u8>,
     pub sizing: Sizing,
@@ -139,15 +140,23 @@ impl Setup {
         Self {
             job,
             boot: boot_id(),
-            directory: directory.identity().into(),
+            directory: directory.identity().clone(),
             directory_path,
             sizing,
         }
     }
 
-    /// A file may outlive a boot, but not all of its pages need have reached the disk.
     pub(super) fn belongs_to(&self, directory: &Directory) -> bool {
-        self.directory == directory.identity() && self.boot == boot_id()
+        self.directory == *directory.identity() && self.is_of_this_boot()
+    }
+
+    /// A file may outlive a boot, but not all of its pages need have reached the disk.
+    pub fn is_of_this_boot(&self) -> bool {
+        self.boot == boot_id()
+    }
+
+    pub fn directory_identity(&self) -> &Fingerprint {
+        &self.directory
     }
 
     pub fn directory(&self) -> PathBuf {

@@ -2,6 +2,7 @@
 
 mod basics;
 mod check;
+mod copy;
 mod exec;
 mod export;
 mod faults;

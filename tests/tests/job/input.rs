@@ -39,6 +39,18 @@ fn bad_flags_name_the_cause_and_touch_nothing() {
     sandbox.run("--dir plain", &["true"]).expect(1, &["plain"]);
 }
 
+#[test]
+fn an_empty_command_is_refused_and_completes_no_job() {
+    let sandbox = Sandbox::default();
+    sandbox.start_idle("").stop();
+    for config in ["command = ''", "command = ' \t'", "[[worker]]\ncommand = '''\n# to do\n'''"] {
+        sandbox.write("job.toml", config);
+        sandbox.run("--config job.toml", &[]).expect(2, &["the command is empty"]);
+    }
+    sandbox.run("", &["bash", "-c", ""]).expect(2, &["the command is empty"]);
+    assert_eq!(sandbox.ctl_json(&["status"])["state"], "stopped");
+}
+
 const CONFIG: &str = r#"# Café job
 dir = "état final"
 interval = "500ms"

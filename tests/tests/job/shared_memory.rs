@@ -219,9 +219,15 @@ fn a_newer_format_is_refused_and_left_alone() {
     drop(daemon);
     let manifest = sandbox.stored_files().remove(0);
     let preamble = [&b"CKPTMANI"[..], &2u32.to_le_bytes()].concat();
+    // With its checksum, since a changed digit alone is damage.
+    let record = fs::read_to_string(sandbox.dir().join("checkpointd.run")).unwrap();
+    let record = record.replace("\"format\":1", "\"format\":2");
+    let (covered, _) = record.split_once(",\"checksum\"").unwrap();
+    let checksum = crc32fast::hash(covered.as_bytes());
+    let record = format!("{covered},\"checksum\":\"{checksum:08x}\"}}\n");
     let newer = [
         (sandbox.segment().path(), 8, vec![2]),
-        (sandbox.dir().join("checkpointd.run"), 10, b"2".to_vec()),
+        (sandbox.dir().join("checkpointd.run"), 0, record.into_bytes()),
         (manifest, 0, [&preamble, &blake3::hash(&preamble).as_bytes()[..4]].concat()),
     ];
     for (path, at, bytes) in newer {

@@ -158,3 +158,19 @@ fn a_full_segment_is_an_error_for_a_remote_worker() {
     host.wait().expect(0, &["on the daemon's host", "--segment-dir"]);
     daemon.wait().ok();
 }
+
+#[test]
+#[ignore = "needs libfabric: run .ci/fabric"]
+fn a_host_does_not_join_another_job_that_takes_the_address() {
+    let sandbox = sandbox();
+    let (daemon, address) = listen(&sandbox, "-n 1", &[]);
+    let host = join(&sandbox, &address, &["sh", "-c", "echo started; ctl put a=1; sleep 1000"]);
+    await_rank(&daemon, 0, "commits", |rank| rank.commit == 1);
+    daemon.lose_machine();
+    fs::remove_dir_all(sandbox.dir()).unwrap();
+
+    let daemon = sandbox.start(&format!("--listen {address} --token-file token"), &[]);
+    let refusal = host.wait().expect(1, &["runs another job"]);
+    assert_eq!(refusal.stdout, "[0] started\n");
+    assert_eq!(await_vacancy(&daemon, 0).commit, 0);
+}
