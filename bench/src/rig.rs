@@ -7,7 +7,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use job::host::{Directory, Identity, JobState, Status, control};
+use job_core::{Directory, Identity, JobState, Status, control};
 use memmap2::{MmapMut, MmapOptions};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::signal::{Signal, kill};
@@ -123,7 +123,8 @@ impl Drop for Job {
 
 /// `job::attach`, for a process that the daemon did not start.
 pub fn attach(directory: &Path, rank: usize) -> Result<job::Worker> {
-    Ok(Identity { directory: directory.into(), rank, run: None, incarnation: None }.attach()?)
+    let identity = Identity { directory: directory.into(), rank, run: None, incarnation: None };
+    Ok(job::internal::attach_as(&identity)?)
 }
 
 /// A child that is killed when this is dropped.

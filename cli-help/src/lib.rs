@@ -1,4 +1,5 @@
-//! What `checkpointd` and `ctl` both have: the `completions` and `man` commands, and times in flags.
+//! What `checkpointd` and `ctl` both have: the `completions` and `man` commands, times in flags, and
+//! the text of an error.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -20,6 +21,18 @@ pub fn parse_time(text: &str) -> Result<Duration, String> {
     };
     time.map(|time| time.min(CENTURY))
         .ok_or_else(|| format!("{text:?} is not a time: write it like 500ms, 5s or 2min"))
+}
+
+/// An error and its causes on one line. A cause that the text before it quotes is not repeated.
+pub fn describe_error(error: &anyhow::Error) -> String {
+    let mut text = error.to_string();
+    for cause in error.chain().skip(1) {
+        let cause = cause.to_string();
+        if !text.contains(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    text
 }
 
 #[derive(Subcommand)]

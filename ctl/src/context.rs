@@ -6,8 +6,8 @@ use std::str::FromStr;
 
 use anyhow::Result;
 use clap::Args;
-use job::host::{DIR_VARIABLE, Directory, REPLICA_VARIABLE};
 use job::{Cut, ErrorKind, Job, State};
+use job_core::{DIR_VARIABLE, Directory, REPLICA_VARIABLE};
 use serde::Serialize;
 use store::Archive;
 
@@ -29,7 +29,7 @@ pub struct Context {
 impl Context {
     pub fn job(&self) -> Result<Job> {
         match &self.replica {
-            Some(url) => Ok(job::host::open_archive(self.archive()?, url.clone())),
+            Some(url) => Ok(job::internal::open_archive(self.archive()?, url.clone())),
             None => Ok(job::open(&self.dir)?),
         }
     }
@@ -100,5 +100,5 @@ impl At {
 
 pub fn state_of(cut: &Cut, rank: usize) -> Result<&State> {
     let workers = cut.workers();
-    Ok(workers.get(rank).ok_or_else(|| job::host::no_rank(rank, workers.len()))?)
+    Ok(workers.get(rank).ok_or_else(|| job_core::no_rank(rank, workers.len()))?)
 }

@@ -46,7 +46,11 @@ pub fn report(error: &anyhow::Error) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let prefix = Tone::Bad.paint_for(&io::stderr(), "error:");
-    let _ = writeln!(io::stderr(), "{prefix} {}", show::printable_lines(&format!("{error:#}")));
+    let _ = writeln!(
+        io::stderr(),
+        "{prefix} {}",
+        show::printable_lines(&cli_help::describe_error(error))
+    );
     ExitCode::from(match kind(error) {
         Some(ErrorKind::Invalid | ErrorKind::NotInJob) => 2,
         Some(ErrorKind::NotFound) => 3,

@@ -4,8 +4,8 @@ use std::fmt;
 
 use anyhow::Result;
 use clap::Args;
-use job::host::AT_VARIABLE;
 use job::{Cut, Item, State};
+use job_core::AT_VARIABLE;
 use serde::Serialize;
 use wildmatch::WildMatch;
 

@@ -1,10 +1,11 @@
-//! A commit in the making.
+//! Committing: one value at a time, or any number of changes together.
 
 use std::collections::BTreeSet;
 
-use snapshot::keyed::{Keyed, Tag};
+use snapshot::keyed::{Keyed, Tag, shared};
 
-use crate::worker::{Engine, Worker};
+use crate::engine::Engine;
+use crate::worker::Worker;
 use crate::{Error, ErrorKind, Result, ToValue, Type};
 
 /// Changes to a worker's keys that take effect together, at [`Commit::commit`], or not at all.
@@ -104,6 +105,10 @@ impl<'w> Commit<'w> {
     }
 
     /// Makes the changes visible, and safe from this process's death. Returns the commit's number.
+    ///
+    /// # Errors
+    /// `Full` if there is no room, and `Invalid` for a key, value or patch that is malformed or past
+    /// a limit. The last commit then stands.
     #[inline(always)]
     pub fn commit(&mut self) -> Result<u64> {
         if self.failure.is_none() && self.doubtful.is_some() {
@@ -138,6 +143,112 @@ impl<'w> Commit<'w> {
             };
         }
         self
+    }
+}
+
+impl Worker {
+    /// Starts a commit of any number of changes.
+    #[inline(always)]
+    pub fn begin(&mut self) -> Commit<'_> {
+        self.abandon();
+        Commit::new(self)
+    }
+
+    /// Commits one value. Returns the commit's number.
+    ///
+    /// # Errors
+    /// Those of [`Commit::commit`].
+    #[inline(always)]
+    pub fn put(&mut self, key: &str, value: impl ToValue) -> Result<u64> {
+        self.check_lease()?;
+        let Engine::Native(writer) = &mut self.engine else { return self.put_slowly(key, value) };
+        let commit = value.with_value(
+            #[inline(always)]
+            |value| writer.commit_one(key.as_bytes(), value.tag, value.bytes),
+        );
+        self.conclude(key, commit)
+    }
+
+    #[inline(never)]
+    fn put_slowly(&mut self, key: &str, value: impl ToValue) -> Result<u64> {
+        self.begin().put(key, value).commit()
+    }
+
+    /// The commit has taken effect, so a failure to wake those who wait for it is not its failure.
+    #[inline(always)]
+    fn announced(&self, commit: u64) -> u64 {
+        let _ = self.access.announce(self.rank, commit);
+        commit
+    }
+
+    /// Ends a commit of one key. The outer error is about its value, the inner one about the segment.
+    #[inline(always)]
+    fn conclude(&self, key: &str, commit: Result<snapshot::Result<u64>>) -> Result<u64> {
+        let commit =
+            commit.map_err(|error| error.about_key(key))?.map_err(|error| self.explain(error))?;
+        Ok(self.announced(commit))
+    }
+
+    /// Commits one [`Commit::patch`].
+    ///
+    /// # Errors
+    /// Those of [`Commit::commit`].
+    pub fn patch(&mut self, key: &str, offset: u64, bytes: &[u8]) -> Result<u64> {
+        self.begin().patch(key, offset, bytes).commit()
+    }
+
+    /// Commits the removal of one key. This works even when memory is full.
+    ///
+    /// # Errors
+    /// Only those of [any call](crate#errors).
+    pub fn delete(&mut self, key: &str) -> Result<u64> {
+        self.begin().delete(key).commit()
+    }
+
+    /// Commits a key that every worker may write. The last write wins.
+    ///
+    /// # Errors
+    /// Those of [`Commit::commit`].
+    pub fn put_shared(&mut self, key: &str, value: impl ToValue) -> Result<u64> {
+        self.check_lease()?;
+        let (ticket, keyed) = (self.access.ticket()?, self.engine.keyed_mut());
+        let commit = value
+            .with_value(|value| shared::put(keyed, key.as_bytes(), ticket, value.tag, value.bytes));
+        self.conclude(key, commit)
+    }
+
+    #[inline(always)]
+    fn engine_mut(&mut self) -> Result<&mut Engine> {
+        self.check_lease()?;
+        Ok(&mut self.engine)
+    }
+
+    /// Fails unless what is staged for these keys is valid for its type.
+    #[inline(never)]
+    fn check_staged(&self, keys: BTreeSet<String>) -> Result<()> {
+        self.check_lease()?;
+        keys.iter()
+            .try_for_each(|key| self.engine.check_staged(key).map_err(|error| error.about_key(key)))
+    }
+
+    #[inline(always)]
+    fn publish(&mut self) -> Result<u64> {
+        let commit = match self.engine_mut()? {
+            Engine::Native(writer) => writer.commit(),
+            other => other.keyed_mut().commit(),
+        };
+        let commit = commit.map_err(|error| self.explain(error))?;
+        Ok(self.announced(commit))
+    }
+
+    #[inline(always)]
+    fn abandon(&mut self) {
+        // Aborting may give pages back, which a forked child must not do.
+        match (&mut self.engine, self.lifeline.is_ours()) {
+            (Engine::Native(writer), true) => writer.abort(),
+            (other, true) => other.keyed_mut().abort(),
+            (_, false) => {}
+        }
     }
 }
 

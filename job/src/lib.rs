@@ -23,22 +23,35 @@
 //! let step: Option<u64> = cut[2].get("step")?;
 //! # Ok::<(), job::Error>(())
 //! ```
+//!
+//! # Errors
+//!
+//! Each call names the [`ErrorKind`]s that are its own. Beyond those, any call on a [`Worker`] or a
+//! live [`Cut`] fails with `NotOwner` in a forked child, with `Damaged` if something has overwritten
+//! the segment, and on a joined host with `NoDaemon` once the link is lost.
 
+#![warn(missing_docs, clippy::missing_errors_doc)]
+
+mod access;
 mod commit;
 mod cut;
-mod error;
-mod home;
+mod engine;
 #[doc(hidden)]
-pub mod host;
+pub mod internal;
 mod outside;
+mod remote;
+mod staged;
+mod threads;
 mod value;
 mod worker;
 
 pub use commit::Commit;
 pub use cut::{Cut, Item, State};
-pub use error::{Error, ErrorKind, Result};
+#[doc(inline)]
+pub use job_core::{Error, ErrorKind, Result};
 pub use outside::{Job, open};
+pub use threads::SharedWorker;
 #[doc(hidden)]
 pub use value::Trusted;
 pub use value::{Array, Element, FromValue, Json, Serde, ToValue, Type, Typed, Value};
-pub use worker::{SharedWorker, Worker, attach};
+pub use worker::{Worker, attach};

@@ -3,16 +3,19 @@
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
+use job_core::control::{self, Request};
+use job_core::source::Stored;
+use job_core::{Directory, JobSegment, JobState, Reader, Role};
 use store::Archive;
 
-use crate::cut::Stored;
-use crate::home::Cuts;
-use crate::host::control::{self, Request};
-use crate::host::remote::RemoteReader;
-use crate::host::{Directory, JobSegment, JobState, Reader, Role};
+use crate::access::Cuts;
+use crate::remote::RemoteReader;
 use crate::{Cut, Error, ErrorKind, Result};
 
 /// Opens the job in a directory for reading, whether or not it is running.
+///
+/// # Errors
+/// `NotFound` if there is no job, and `Io` if the directory cannot be opened.
 pub fn open(directory: impl AsRef<Path>) -> Result<Job> {
     let directory = Directory::open(directory.as_ref())?;
     directory.expect_job()?;
@@ -38,6 +41,9 @@ pub struct Job {
 impl Job {
     /// The last commits, read straight from the segment with or without a daemon; the newest
     /// checkpoint if there is no segment.
+    ///
+    /// # Errors
+    /// `NoSeat` if too many cuts are held at once, and those of [`Job::latest_checkpoint`].
     pub fn snapshot(&self) -> Result<Cut> {
         let Kept::Directory(directory) = &self.kept else { return self.latest_checkpoint() };
         // Never waiting, since in a forked child the lock's holder may not exist.
@@ -61,14 +67,20 @@ impl Job {
     }
 
     /// A checkpoint, by its id.
+    ///
+    /// # Errors
+    /// `NotFound` if there is none, `Damaged` or `Format` if its list of keys cannot be read, or `Io`.
     pub fn snapshot_at(&self, id: u64) -> Result<Cut> {
         match self.through_daemon() {
             Some(mut reader) => reader.cut(Some(id)),
-            None => Ok(Cut::new(Stored(self.archive()?.checkpoint(id)?))),
+            None => Ok(Cut::new(Arc::new(Stored(self.archive()?.checkpoint(id)?)))),
         }
     }
 
     /// The newest checkpoint.
+    ///
+    /// # Errors
+    /// Those of [`Job::snapshot_at`]. It is `Damaged` if the job has lost all that it had.
     pub fn latest_checkpoint(&self) -> Result<Cut> {
         let mut newest = self.checkpoints()?.pop();
         while let Some(id) = newest {
@@ -92,6 +104,9 @@ impl Job {
     }
 
     /// The ids of the retained checkpoints, oldest first.
+    ///
+    /// # Errors
+    /// `Io` if they cannot be listed.
     pub fn checkpoints(&self) -> Result<Vec<u64>> {
         self.through_daemon().map_or_else(|| Ok(self.archive()?.ids()?), |mut it| it.checkpoints())
     }

@@ -50,4 +50,4 @@ pub use folder::newest_pack;
 pub use format::manifest::Entry;
 pub use types::{Draft, DraftValue, JobInfo, Options, Summary, WorkerInfo};
 pub use verify::Report;
-pub use writer::Store;
+pub use writer::{Store, check_formats};

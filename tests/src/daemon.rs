@@ -2,7 +2,7 @@
 
 use std::process::Child;
 
-use job::host::{Directory, JobState, Status, WorkerState, control};
+use job_core::{Directory, JobState, Status, WorkerState, control};
 use nix::sys::signal::Signal;
 use tempfile::NamedTempFile;
 

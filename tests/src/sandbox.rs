@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::mpsc;
 
-use job::host::{Directory, Identity};
+use job_core::{Directory, Identity};
 use serde_json::Value;
 use shm_registers::Place;
 
@@ -194,7 +194,8 @@ impl Sandbox {
 
     /// Attaches the test itself, which dies with the daemon unless it drops the worker first.
     pub fn attach(&self, rank: usize) -> job::Result<job::Worker> {
-        Identity { directory: self.dir(), rank, run: None, incarnation: None }.attach()
+        let identity = Identity { directory: self.dir(), rank, run: None, incarnation: None };
+        job::internal::attach_as(&identity)
     }
 
     /// The job, to read from outside.

@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-use job::host::Directory;
+use job_core::Directory;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use shm_registers::Place;

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use anyhow::{Context, Result};
-use job::host::control;
+use job_core::control;
 
 use super::size_name;
 use crate::report::Bound::AtMost;

@@ -87,7 +87,7 @@ impl Cut {
             if rank < 0 { workers.checked_add_signed(rank) } else { Some(rank as usize) };
         match from_start {
             Some(rank) if rank < workers => Ok(State { cut: this, rank: Some(rank) }),
-            _ => Err(PyIndexError::new_err(job::host::no_rank(rank, workers).to_string())),
+            _ => Err(PyIndexError::new_err(job::internal::no_rank(rank, workers).to_string())),
         }
     }
 

@@ -8,8 +8,8 @@ use std::process::Stdio;
 
 use anyhow::{Context as _, Result};
 use clap::Args;
-use job::host::{AT_VARIABLE, DIR_VARIABLE, REPLICA_VARIABLE};
 use job::{ErrorKind, Job};
+use job_core::{AT_VARIABLE, DIR_VARIABLE, REPLICA_VARIABLE};
 use serde::Serialize;
 use serde_json::json;
 

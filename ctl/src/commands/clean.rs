@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+use checkpointer::Survivors;
 use clap::Args;
 use job::ErrorKind;
-use job::host::survivors::Survivors;
-use job::host::{Directory, JobSegment, SEGMENT_PREFIX};
+use job_core::{Directory, JobSegment, SEGMENT_PREFIX};
 use serde::Serialize;
 use serde_json::json;
 use shm_registers::Place;

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use job::ErrorKind;
-use job::host::{AT_VARIABLE, Directory};
+use job_core::{AT_VARIABLE, Directory};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serde_json::json;
 use store::{Checkpoint, Summary};

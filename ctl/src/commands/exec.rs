@@ -9,8 +9,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use job::ErrorKind;
-use job::host::loan::{self, Borrowed, Recall, Return};
-use job::host::{AT_VARIABLE, Directory, JobState, WorkerState, control};
+use job_core::loan::{self, Borrowed, Recall, Return};
+use job_core::{AT_VARIABLE, Directory, JobState, WorkerState, control};
 use nix::sys::signal::Signal;
 use serde_json::json;
 

@@ -5,8 +5,8 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::Result;
 use clap::Args;
-use job::host::RANK_VARIABLE;
 use job::{Cut, ErrorKind, ToValue, Value};
+use job_core::RANK_VARIABLE;
 
 use crate::context::{Context, state_of};
 use crate::exit;

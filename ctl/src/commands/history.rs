@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use clap::Args;
-use job::host::CheckpointStatus;
 use job::{Cut, ErrorKind, Item};
+use job_core::CheckpointStatus;
 use serde::Serialize;
 
 use crate::context::Context;

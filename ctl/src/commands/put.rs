@@ -9,8 +9,8 @@ use std::path::Path;
 
 use anyhow::{Context as _, Result};
 use clap::Args;
-use job::host::{Identity, JobSegment};
 use job::{ErrorKind, Type, Typed};
+use job_core::{Identity, JobSegment};
 use serde_json::json;
 
 use crate::context::Context;
@@ -43,7 +43,9 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
         Typed(if str::from_utf8(bytes).is_ok() { &Type::Text } else { &Type::Bytes }, bytes)
     };
     let commit = match (options.shared, &values[..]) {
-        (true, [(key, bytes)]) => identity.attach()?.put_shared(key, typed(bytes))?,
+        (true, [(key, bytes)]) => {
+            job::internal::attach_as(&identity)?.put_shared(key, typed(bytes))?
+        }
         (true, _) => {
             return Err(exit::error(
                 ErrorKind::Invalid,
@@ -51,7 +53,7 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
             ));
         }
         (false, _) => {
-            let mut worker = identity.attach()?;
+            let mut worker = job::internal::attach_as(&identity)?;
             let mut commit = worker.begin();
             for key in &options.delete {
                 commit.delete(key);

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use job::ErrorKind;
-use job::host::{
+use job_core::{
     Directory, JobSegment, JobState, ReplicaStatus, Status, WorkerState, WorkerStatus, control,
 };
 

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use clap::Args;
-use job::host::Directory;
-use job::host::control::{self, Request, Saved};
+use job_core::Directory;
+use job_core::control::{self, Request, Saved};
 use serde_json::json;
 
 use crate::context::Context;

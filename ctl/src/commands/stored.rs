@@ -3,8 +3,8 @@
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 use job::ErrorKind;
-use job::host::control::{self, Request};
-use job::host::{CheckpointStatus, Directory};
+use job_core::control::{self, Request};
+use job_core::{CheckpointStatus, Directory};
 use serde::Serialize;
 use serde_json::json;
 
@@ -103,8 +103,8 @@ pub fn verify(context: &Context) -> Result<()> {
         return printed;
     }
     let told = context.directory().map(|directory| match context.replica {
-        Some(_) => control::distrust_replica(&directory),
-        None => control::tell(&directory, &Request::Distrust),
+        Some(_) => control::recheck_replica(&directory),
+        None => control::tell(&directory, &Request::RecheckStore),
     });
     let advice = match told {
         Ok(Ok(Some(_))) if context.replica.is_some() => {

@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal};
 
 use clap::builder::styling::{AnsiColor, Style};
-use job::host::JobState;
+use job_core::JobState;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tone {

@@ -9,7 +9,7 @@ use std::io::{self, Write as _};
 use bytesize::ByteSize;
 use comfy_table::{CellAlignment, Table, presets};
 use jiff::Timestamp;
-use job::host::CheckpointStatus;
+use job_core::CheckpointStatus;
 use serde::Serialize;
 
 pub use self::colour::Tone;

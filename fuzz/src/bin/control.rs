@@ -4,7 +4,7 @@
 
 use std::fmt::Debug;
 
-use job::host::control::{Reply, Request, receive, send};
+use job_core::control::{Reply, Request, receive, send};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

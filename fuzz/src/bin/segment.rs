@@ -6,7 +6,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use job::host::{Directory, JobSegment, Reader, Role, Saver, Setup, Sizing};
+use checkpointer::Saver;
+use job_core::{Directory, JobSegment, Reader, Role, Setup, Sizing};
 use shm_registers::{Mapped, Memory, Place, WORD};
 use snapshot::keyed::{Keyed, Tag};
 use snapshot::stamped::{Cut, Layout, Writer};
@@ -40,7 +41,7 @@ fn fill(memory: &Mapped, layout: Layout) -> snapshot::Result<Option<Cut<Mapped>>
 fn read(segment: &Arc<JobSegment>) -> job::Result<()> {
     let _ = (segment.run(), segment.progress(0), segment.latest_commit(0));
     let _ = (Saver::inspect(segment), Reader::free_dead_seats(segment));
-    let cut = Reader::new(segment.clone(), Role::Tool).cut()?;
+    let cut = job::internal::cut_of(Reader::new(segment.clone(), Role::Tool).cut()?);
     for state in cut.workers().iter().chain([cut.shared()]) {
         let _ = (state.get::<u64>("c"), state.get::<String>("b"));
         for item in state.items()? {

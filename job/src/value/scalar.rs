@@ -1,6 +1,7 @@
 //! Bytes, text and numbers.
 
-use super::{BYTES, FLOAT, FromValue, INTEGER, JSON, Json, TEXT, ToValue, Value, mismatch};
+use super::kind::{BYTES, FLOAT, INTEGER, JSON, TEXT, mismatch};
+use super::{FromValue, Json, ToValue, Value};
 use crate::Result;
 
 macro_rules! to_value {

@@ -7,7 +7,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::ser::{Formatter, Serializer};
 
-use super::{BYTES, FromValue, JSON, ToValue, Value, mismatch};
+use super::kind::{BYTES, JSON, mismatch};
+use super::{FromValue, ToValue, Value};
 use crate::{Error, ErrorKind, Result};
 
 /// A value kept as JSON, which `ctl` and other languages can read.

@@ -2,6 +2,7 @@
 
 use serde::de::IgnoredAny;
 
+use super::kind::{JSON, TEXT};
 use crate::{Error, ErrorKind, Result};
 
 #[derive(Clone, Copy)]
@@ -11,6 +12,15 @@ pub(crate) enum Syntax {
 }
 
 impl Syntax {
+    #[inline]
+    pub(crate) fn of(kind: u8) -> Option<Self> {
+        match kind {
+            TEXT => Some(Self::Text),
+            JSON => Some(Self::Json),
+            _ => None,
+        }
+    }
+
     pub(crate) fn check(self, bytes: &[u8]) -> Result<()> {
         let text = str::from_utf8(bytes).map_err(|cause| refusal("UTF-8", &cause))?;
         if let Self::Json = self {

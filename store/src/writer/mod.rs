@@ -342,6 +342,12 @@ impl Store {
     }
 }
 
+/// Fails with [`Error::Format`] if a later release has written to a local folder. Changes nothing.
+pub fn check_formats(folder: &Path) -> Result<()> {
+    let options = Options { keep: usize::MAX, compress: false };
+    Store::attach(Folder::local(folder), options).take_ledger(Look::Now).map(drop)
+}
+
 impl fmt::Debug for Store {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.debug_tuple("Store").field(&self.catalog.folder).field(&self.options).finish()

@@ -1,6 +1,6 @@
 use std::process::{Child, Stdio};
 
-use job::host::WorkerState::{Borrowed, Finished, Running, Waiting};
+use job_core::WorkerState::{Borrowed, Finished, Running, Waiting};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use tests::{Outcome, Sandbox, process_state, signal, skipped_without, wait_for, wait_until};

@@ -12,7 +12,7 @@ mod steering;
 mod terminal;
 
 use job::Commit;
-use job::host::WorkerState;
+use job_core::WorkerState;
 use tests::{Daemon, Sandbox, wait_until};
 
 /// Text that would steer a terminal, leave a folder, or run in a spreadsheet.

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use job::host::Directory;
-use job::host::control::{self, Request};
+use job_core::Directory;
+use job_core::control::{self, Request};
 use tests::{Sandbox, Tmpfs, skipped_without, skipped_without_root, wait_until};
 
 /// Commits 300 KB that no other call does, under `blob`, and `name` under `name`.

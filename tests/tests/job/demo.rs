@@ -1,4 +1,4 @@
-use job::host::JobState;
+use job_core::JobState;
 use tests::{Outcome, Sandbox, process_state, wait_for, wait_until};
 
 fn demo(sandbox: &Sandbox, flags: &[&str]) -> Outcome {

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use job::host::Directory;
+use job_core::Directory;
 use shm_registers::Place;
 use tests::{Sandbox, skipped_without, wait_for};
 

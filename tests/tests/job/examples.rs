@@ -52,7 +52,7 @@ fn kill_workers(daemon: &Daemon, kills: u64, is_done: impl Fn(usize) -> bool) {
             }
         }
         workers.iter().map(|worker| worker.restarts).sum::<u64>() >= kills
-            || (0..3).all(|rank| workers[rank].state == job::host::WorkerState::Finished)
+            || (0..3).all(|rank| workers[rank].state == job_core::WorkerState::Finished)
     });
 }
 

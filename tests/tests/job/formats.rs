@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::sync::Arc;
 
-use job::host::{JobSegment, Reader, Role};
 use job::{Cut, Json};
+use job_core::{JobSegment, Reader, Role};
 use shm_registers::Place;
 use tests::{Sandbox, workspace};
 
@@ -31,7 +31,7 @@ fn a_directory_of_format_1_is_read_and_resumed() {
     let daemon = sandbox.start_idle("-n 2");
     has_the_samples_values(&sandbox.job().snapshot().unwrap());
     let status = daemon.status();
-    assert_eq!((status.run, status.workers[1].state), (2, job::host::WorkerState::Finished));
+    assert_eq!((status.run, status.workers[1].state), (2, job_core::WorkerState::Finished));
 }
 
 /// The sample is the file's length, and then its bytes that are not zero: an offset and hex a line.
@@ -54,5 +54,5 @@ fn a_segment_of_format_1_is_read() {
     }
     place.restore_leases();
     let segment = Arc::new(JobSegment::open(&place).unwrap());
-    has_the_samples_values(&Reader::new(segment, Role::Tool).cut().unwrap());
+    has_the_samples_values(&job::internal::cut_of(Reader::new(segment, Role::Tool).cut().unwrap()));
 }

@@ -218,7 +218,7 @@ fn another_user_can_read_nothing_steer_nothing_and_plant_nothing() {
     )
     .unwrap();
     assert_ne!(as_other("./ctl stop").code, Some(0));
-    assert_eq!(daemon.status().state, job::host::JobState::Running);
+    assert_eq!(daemon.status().state, job_core::JobState::Running);
 
     // The segment's name is public, so someone could take it once it is free.
     daemon.lose_machine();

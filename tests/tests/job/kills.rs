@@ -1,7 +1,7 @@
 //! Random SIGKILLs and SIGSTOPs of real writers and readers, who check all that they read.
 
 use fastrand::Rng;
-use job::host::Status;
+use job_core::Status;
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 use tests::{Daemon, Sandbox, process_state, signal, wait_for, wait_until};
 

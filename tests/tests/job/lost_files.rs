@@ -25,10 +25,10 @@ fn what_is_reported_durable_is_whole_however_many_files_the_store_has() {
         let sandbox = Sandbox::default();
         let daemon = sandbox.start_idle("--interval 0 --keep 1000");
         commit_blob(&sandbox, "only");
-        let directory = job::host::Directory::open(&sandbox.dir()).unwrap();
-        let request = job::host::control::Request::Checkpoint { label: None };
+        let directory = job_core::Directory::open(&sandbox.dir()).unwrap();
+        let request = job_core::control::Request::Checkpoint { label: None };
         for _ in 0..301 {
-            job::host::control::checkpoint(&directory, &request).unwrap();
+            job_core::control::checkpoint(&directory, &request).unwrap();
         }
         fs::remove_file(files_ending(&sandbox, extension).pop().unwrap()).unwrap();
         daemon.stop().expect(3, &["stopped at checkpoint 302"]);

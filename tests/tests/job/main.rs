@@ -1,6 +1,7 @@
 //! Jobs on one host, through the real binaries.
 
 mod api;
+mod checkpointer_alone;
 mod checkpoints;
 mod demo;
 mod directories;

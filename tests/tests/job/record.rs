@@ -3,7 +3,7 @@
 use std::fs;
 
 use job::ErrorKind;
-use job::host::Directory;
+use job_core::Directory;
 use tests::Sandbox;
 
 use crate::checkpoints::commit_blob;

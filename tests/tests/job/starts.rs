@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs;
 
-use job::host::Directory;
+use job_core::Directory;
 use shm_registers::Place;
 use tests::{Outcome, Sandbox, skipped_without};
 

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Stdio;
 
-use job::host::{Directory, JobState, WorkerState};
+use job_core::{Directory, JobState, WorkerState};
 use nix::sys::signal::Signal::{SIGCONT, SIGINT, SIGSTOP, SIGTERM, SIGUSR1};
 use shm_registers::Place;
 use tests::{Sandbox, process_state, skipped_without, wait_for, wait_until};

@@ -13,7 +13,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use job::host::{WorkerState, WorkerStatus};
+use job_core::{WorkerState, WorkerStatus};
 use tests::{Daemon, Sandbox, wait_for};
 
 const TOKEN: &str = "Zm91ciBzY29yZSBhbmQgc2V2ZW4gYnl0ZXM=";

@@ -4,8 +4,8 @@ use std::fs;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 
-use job::host::Directory;
-use job::host::control::{self, Reply, Request};
+use job_core::Directory;
+use job_core::control::{self, Reply, Request};
 use tests::wait_until;
 
 use super::*;
@@ -113,13 +113,13 @@ fn verify_reports_damage_to_an_older_daemon_in_words_that_it_knows() {
     let daemon = std::thread::spawn(move || {
         let refusal = Reply::Failed("the daemon cannot read the request".into());
         let first = older.accept().unwrap().0;
-        assert_eq!(control::receive::<Request>(&first).unwrap(), Request::DistrustReplica);
+        assert_eq!(control::receive::<Request>(&first).unwrap(), Request::RecheckReplica);
         control::send(first, &refusal).unwrap();
         control::receive::<Request>(older.accept().unwrap().0).unwrap()
     });
     machine.ctl("verify").expect(5, &["uploads no longer build on it"]);
     wait_until("it has asked again", || daemon.is_finished());
-    assert_eq!(daemon.join().unwrap(), Request::Distrust);
+    assert_eq!(daemon.join().unwrap(), Request::RecheckStore);
 }
 
 #[test]

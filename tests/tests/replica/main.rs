@@ -11,7 +11,7 @@ mod server;
 use std::path::PathBuf;
 use std::process::Command;
 
-use job::host::ReplicaStatus;
+use job_core::ReplicaStatus;
 use tests::{Daemon, Outcome, Sandbox, wait_for};
 
 use self::server::{Bucket, Relay};

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::Result;
-use job::host::{CheckpointStatus, Directory, JobState, WorkerStatus};
 use job::{Job, State};
+use job_core::{CheckpointStatus, Directory, JobState, WorkerStatus};
 use serde::Serialize;
 
 use crate::commands::status;

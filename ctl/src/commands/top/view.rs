@@ -2,7 +2,7 @@
 
 use std::io;
 
-use job::host::WorkerState;
+use job_core::WorkerState;
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::Constraint::{Fill, Length};

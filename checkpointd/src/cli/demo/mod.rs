@@ -1,0 +1,7 @@
+//! `checkpointd demo`.
+
+mod audit;
+mod bank;
+
+pub use self::audit::{DemoOptions, run};
+pub use self::bank::work;

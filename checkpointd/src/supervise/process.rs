@@ -1,0 +1,139 @@
+//! One start of one worker: a process group that cannot outlive us.
+
+use std::ffi::OsString;
+use std::io::{self, PipeWriter, Read};
+use std::os::fd::AsRawFd;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::{Command, ExitStatus, Stdio};
+use std::sync::{Arc, LazyLock, Weak};
+
+use job_core::{AT_VARIABLE, REPLICA_VARIABLE};
+use nix::libc;
+use nix::sys::prctl;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+use shm_registers::{Lifeline, fabric};
+
+use super::output::{Output, Sink, Tail};
+
+/// The limit on open files that we were started with, which workers get back.
+static FILE_LIMIT: LazyLock<Option<(u64, u64)>> =
+    LazyLock::new(|| getrlimit(Resource::RLIMIT_NOFILE).ok());
+
+/// Lets the daemon hold four descriptors for each worker, and reap whatever workers leave behind.
+pub fn prepare_daemon() {
+    if let Some((_, hard)) = *FILE_LIMIT {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+    let _ = prctl::set_child_subreaper(true);
+}
+
+/// Dropping this kills what is left of the group.
+pub struct Process {
+    pub pid: Pid,
+    _lifeline: PipeWriter,
+}
+
+/// What a process prints. It may still be on its way when the process has ended.
+#[derive(Default)]
+pub struct Transcript {
+    pub tail: Arc<Tail>,
+    relays: Weak<()>,
+}
+
+impl Transcript {
+    pub fn is_complete(&self) -> bool {
+        self.relays.strong_count() == 0
+    }
+}
+
+impl Process {
+    /// Only from the main thread: the parent-death signal comes when the spawning *thread* ends.
+    pub fn spawn(
+        words: &[OsString],
+        folder: Option<&Path>,
+        environment: Vec<(&str, OsString)>,
+        (output, rank): (&Output, usize),
+    ) -> io::Result<(Self, Transcript)> {
+        let (tied_end, _lifeline) = io::pipe()?;
+        let mut command = Command::new(&words[0]);
+        command.args(&words[1..]).envs(environment).process_group(0);
+        command.env_remove(AT_VARIABLE).env_remove(REPLICA_VARIABLE);
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        if let Some(folder) = folder {
+            command.current_dir(folder);
+        }
+        // Python would hold back what it prints to a pipe, and lose it to a kill.
+        if std::env::var_os("PYTHONUNBUFFERED").is_none() {
+            command.env("PYTHONUNBUFFERED", "1");
+        }
+        fabric::keep_sockets_from(&mut command);
+        let (tied, file_limit) = (tied_end.as_raw_fd(), *FILE_LIMIT);
+        // If we die before this has run, the child's own copy of the lifeline closes at `exec`.
+        let tie = move || {
+            Lifeline::tie_group(tied)?;
+            prctl::set_pdeathsig(Signal::SIGKILL)?;
+            Ok(file_limit
+                .map_or(Ok(()), |(soft, hard)| setrlimit(Resource::RLIMIT_NOFILE, soft, hard))?)
+        };
+        // SAFETY: the closure only makes system calls; it neither allocates nor takes a lock.
+        #[allow(unsafe_code)]
+        let mut child = unsafe { command.pre_exec(tie) }.spawn()?;
+        let process = Self { pid: Pid::from_raw(child.id() as i32), _lifeline };
+
+        let (tail, relays) = (Arc::<Tail>::default(), Arc::new(()));
+        let relay = |pipe: Box<dyn Read + Send>, sink: &Sink| {
+            let (sink, tail, running) = (sink.clone(), tail.clone(), relays.clone());
+            std::thread::Builder::new().stack_size(128 << 10).spawn(move || {
+                sink.relay(pipe, rank, &tail);
+                drop(running);
+            })
+        };
+        relay(Box::new(child.stdout.take().expect("piped")), &output.stdout)?;
+        relay(Box::new(child.stderr.take().expect("piped")), &output.stderr)?;
+        Ok((process, Transcript { tail, relays: Arc::downgrade(&relays) }))
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        let _ = killpg(self.pid, signal);
+    }
+
+    /// Whether the group has a process left. The leader may be a shell that went before its child.
+    pub fn has_members(&self) -> bool {
+        killpg(self.pid, None).is_ok()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.signal(Signal::SIGKILL);
+    }
+}
+
+/// Has the program get SIGTERM when the thread that spawns it ends.
+pub fn stop_with_us(command: &mut Command) {
+    // SAFETY: the closure makes one system call; it neither allocates nor takes a lock.
+    #[allow(unsafe_code)]
+    unsafe {
+        command.pre_exec(|| Ok(prctl::set_pdeathsig(Signal::SIGTERM)?));
+    }
+}
+
+/// One child that has ended, if there is any.
+pub fn reap() -> Option<(Pid, ExitStatus)> {
+    let mut status = 0;
+    // SAFETY: the pointer is to a local. `nix` would reap, and then fail on a real-time signal.
+    #[allow(unsafe_code)]
+    let pid = unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG) };
+    (pid > 0).then(|| (Pid::from_raw(pid), ExitStatus::from_raw(status)))
+}
+
+pub fn describe(status: ExitStatus) -> String {
+    match (status.code(), status.signal().map(Signal::try_from)) {
+        (Some(code), _) => format!("exited with code {code}"),
+        (_, Some(Ok(signal))) => format!("was killed by {signal}"),
+        _ => format!("ended with {status}"),
+    }
+}

@@ -1,0 +1,161 @@
+//! A resume, from top to bottom.
+//!
+//! A kill at any point leaves a directory that the same command can start from. A new segment is
+//! matched by no record until it is filled, and an old one is removed only once it is saved.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use job_core::{Directory, JobSegment, Progress, Record};
+use shm_registers::Lease;
+use tracing::{info, warn};
+
+use super::choose::{Choice, choose};
+use super::inventory::Inventory;
+use super::prepare::clear_the_way;
+use super::replica::{self, Offer};
+use super::stored::{Filled, NewSegment, random};
+use crate::config::{Config, Origin, show_commands};
+use crate::saver::Saver;
+use crate::survivors::Survivor;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Request {
+    pub origin: Origin,
+    pub consults_replica: bool,
+}
+
+/// A segment that has been handed to a new run.
+pub(crate) struct Recovered {
+    pub run: u64,
+    pub segment: Arc<JobSegment>,
+    pub claim: Lease,
+    pub saver: Saver,
+    pub progress: Vec<Progress>,
+    pub has_run_before: bool,
+    /// The state is not that of the checkpoint with the highest id, and should become so at once.
+    pub went_back: bool,
+}
+
+/// Returns `None` if the job is complete. The caller holds the directory's lock.
+pub(crate) fn recover(
+    directory: &Arc<Directory>,
+    config: &Config,
+    request: Request,
+) -> Result<Option<Recovered>> {
+    // List what survives.
+    let here = Inventory::list(directory, config)?;
+    let replica = match &config.replica {
+        Some(target) if request.consults_replica => {
+            replica::consult(target, directory, config, &here, request.origin)?
+        }
+        _ => Offer::of_nothing(request.origin),
+    };
+
+    // Choose.
+    let choice = choose(directory, config, &here, &replica)?;
+    let mut record = Record {
+        run: here.last_run.max(replica.last_run) + 1,
+        token: random()? | 1,
+        segment_name: format!("{}none", directory.segment_prefix()),
+        segment_dir: config.segment_dir.clone(),
+        commands: config.commands.clone(),
+    };
+
+    // Restore.
+    if here.segments.latest.is_some() || choice != Choice::NewestCheckpoint {
+        replica.bring_back_lost_checkpoint(directory, config)?;
+    }
+    let listed_here = here.ids.clone();
+    let filled = match clear_the_way(directory, here, choice)? {
+        Some(survivor) => reuse(survivor, directory, config, &record)?,
+        None => {
+            // A daemon that no lock has kept out must stop before the newest checkpoint is picked.
+            directory.write_record(&record)?;
+            record.segment_name = directory.segment_name(random()?);
+            let new = NewSegment { directory, config, record: &record };
+            match choice {
+                Choice::Checkpoint(id) => new.with_checkpoint(id, &listed_here, &replica)?,
+                Choice::NewestCheckpoint => new.with_newest_checkpoint(&replica)?,
+                Choice::Nothing | Choice::Segment => new.empty()?,
+            }
+        }
+    };
+
+    // Hand the segment to the new run.
+    let place = filled.segment.segment().place().clone();
+    record.segment_name = place.path().file_name().unwrap_or_default().to_string_lossy().into();
+    let noted = replica.note_if_not_asked(directory, config, filled.restored.as_ref());
+    let recovered = noted.and_then(|()| hand_over(directory, config, filled, &record));
+    if choice != Choice::Segment && !matches!(recovered, Ok(Some(_))) {
+        let _ = place.remove();
+    }
+    recovered
+}
+
+fn reuse(
+    survivor: Survivor,
+    directory: &Arc<Directory>,
+    config: &Config,
+    record: &Record,
+) -> Result<Filled> {
+    info!("resuming from the last commits, in {}", survivor.place().path().display());
+    let Survivor { segment, claim, commands, .. } = survivor;
+    let store = directory.open_store(config.store, record.token)?;
+    Ok(Filled { segment, claim, store, commands: Some(commands), restored: None })
+}
+
+fn hand_over(
+    directory: &Arc<Directory>,
+    config: &Config,
+    filled: Filled,
+    record: &Record,
+) -> Result<Option<Recovered>> {
+    let Filled { segment, claim, mut store, commands, restored } = filled;
+    let progress = segment.all_progress()?;
+    let is_complete = progress.iter().all(|rank| rank.finished);
+    if let Some(before) = &commands {
+        check_command(before, &record.commands, is_complete, directory)?;
+    }
+    let highest_id = directory.archive()?.ids()?.pop();
+    let went_back = restored.as_ref().is_some_and(|restored| Some(restored.id) != highest_id);
+    if is_complete && restored.is_some() && !went_back {
+        return Ok(None);
+    }
+    segment.begin_run(directory, record)?;
+    store.clear_leftovers();
+    let newest = restored.filter(|_| !went_back);
+    let saver =
+        Saver::new(directory.clone(), (store, config.store), segment.clone(), record, newest)?;
+    let has_run_before = commands.is_some();
+    Ok(Some(Recovered {
+        run: record.run,
+        segment,
+        claim,
+        saver,
+        progress,
+        has_run_before,
+        went_back,
+    }))
+}
+
+fn check_command(
+    before: &[Vec<String>],
+    now: &[Vec<String>],
+    is_complete: bool,
+    directory: &Directory,
+) -> Result<()> {
+    if before.is_empty() || before == now {
+        return Ok(());
+    }
+    let before = show_commands(before);
+    let now = show_commands(now);
+    ensure!(
+        !is_complete,
+        "the job in {} is complete, and ran `{before}`, not `{now}`: start a new one with --fresh, \
+         or in another --dir",
+        directory.path().display()
+    );
+    warn!("the command has changed from `{before}` to `{now}`; resuming with the old state");
+    Ok(())
+}
