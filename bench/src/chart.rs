@@ -16,14 +16,16 @@ pub fn draw(report: &Report, path: &Path) -> Result<()> {
     if report.charted.is_empty() {
         return Ok(());
     }
-    let (columns, rows) = (report.charted.len().div_ceil(4), 4);
+    let columns = report.charted.len().div_ceil(4);
+    let rows = 4;
     let canvas = SVGBackend::new(path, (PANEL.0 * columns as u32, PANEL.1 * rows as u32))
         .into_drawing_area();
     canvas.fill(&WHITE)?;
     let panels = canvas.split_evenly((rows, columns));
     for (number, (title, series)) in report.charted.iter().enumerate() {
         let times = || series.iter().map(|one| one.median());
-        let (least, most) = (times().fold(f64::MAX, f64::min) / 2.0, times().fold(0.0, f64::max));
+        let least = times().fold(f64::MAX, f64::min) / 2.0;
+        let most = times().fold(0.0, f64::max);
         let mut chart = ChartBuilder::on(&panels[number % rows * columns + number / rows])
             .caption(format!("{title} (log scale)"), ("sans-serif", 16))
             .margin(8)
@@ -31,7 +33,8 @@ pub fn draw(report: &Report, path: &Path) -> Result<()> {
             .margin_right(64)
             .build_cartesian_2d((least..most).log_scale(), series.len() as f64..0.0)?;
         for (row, one) in series.iter().enumerate() {
-            let (top, colour) = (row as f64, if row == 0 { OURS } else { PEER });
+            let top = row as f64;
+            let colour = if row == 0 { OURS } else { PEER };
             chart.draw_series([Rectangle::new(
                 [(least, top + 0.1), (one.median(), top + 0.9)],
                 colour.filled(),

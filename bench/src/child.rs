@@ -64,12 +64,15 @@ pub fn run(role: Role) -> Result<()> {
 
 fn scan(peer: Peer, path: PathBuf, size: usize) -> Result<()> {
     static DONE: AtomicBool = AtomicBool::new(false);
-    let (mut scanner, mut into) = (peer.scanner(&path, size)?, Buffer::random(size)?);
+    let mut scanner = peer.scanner(&path, size)?;
+    let mut into = Buffer::random(size)?;
     std::thread::spawn(|| {
         let _ = std::io::stdin().read(&mut [0]);
         DONE.store(true, Relaxed);
     });
-    let (_pinned, mut begun, mut whole) = (Pinned::to(1)?, 0u64, 0u64);
+    let _pinned = Pinned::to(1)?;
+    let mut begun = 0u64;
+    let mut whole = 0u64;
     println!("scanning");
     while !DONE.load(Relaxed) {
         begun += 1;

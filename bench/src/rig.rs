@@ -170,7 +170,8 @@ pub struct Pinned(CpuSet);
 
 impl Pinned {
     pub fn to(nth: usize) -> Result<Self> {
-        let (me, mut one) = (Pid::from_raw(0), CpuSet::new());
+        let me = Pid::from_raw(0);
+        let mut one = CpuSet::new();
         let allowed = sched_getaffinity(me)?;
         let cpus: Vec<_> =
             (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
@@ -226,7 +227,8 @@ pub fn time<T>(work: impl FnOnce() -> Result<T>) -> Result<f64> {
 #[inline(always)]
 pub fn mean_time(mut operation: impl FnMut() -> Result<()>) -> Result<f64> {
     let mut run_for = |time: Duration| {
-        let (began, mut done) = (Instant::now(), 0u64);
+        let began = Instant::now();
+        let mut done = 0u64;
         while done < 3 || began.elapsed() < time {
             let batch = done / 8 + 1;
             (0..batch).try_for_each(|_| operation())?;

@@ -159,7 +159,8 @@ impl Saver {
         let mut draft = Draft { job, label, workers: Vec::new() };
         for (worker, entries) in workers.into_iter().zip(&entries) {
             let values = entries.iter().map(|entry| {
-                let (name, detail) = (&entry.name[..], &entry.detail[..]);
+                let name = &entry.name[..];
+                let detail = &entry.detail[..];
                 Ok(DraftValue {
                     name,
                     kind: entry.kind,

@@ -35,7 +35,8 @@ pub fn borrow(directory: &Directory, rank: usize) -> Result<Borrowed> {
     let connection = control::tell(directory, &Request::Borrow { rank })?.ok_or_else(no_daemon)?;
     match control::receive(&connection) {
         Ok(Reply::Lent { workers, run, incarnation }) => {
-            let (run, incarnation) = (Some(run), Some(incarnation));
+            let run = Some(run);
+            let incarnation = Some(incarnation);
             let identity = Identity { directory: directory.path(), rank, run, incarnation };
             Ok(Borrowed { identity, workers, connection })
         }

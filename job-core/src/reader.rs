@@ -68,7 +68,8 @@ impl Reader {
         {
             return Ok(kept.clone());
         }
-        let (workers, readers) = (self.segment.workers(), self.segment.setup().sizing.seats - 1);
+        let workers = self.segment.workers();
+        let readers = self.segment.setup().sizing.seats - 1;
         // Each starts its search where nobody else does.
         let (first, count) = match self.role {
             Role::Daemon => (None, 1),
@@ -132,8 +133,8 @@ impl Reader {
     }
 
     pub fn scan_in_turn(&self) -> Result<Vec<State>> {
-        let (first, seats) =
-            (self.segment.workers() as u64, self.segment.setup().sizing.seats as u64);
+        let first = self.segment.workers() as u64;
+        let seats = self.segment.setup().sizing.seats as u64;
         let slots = if self.role == Role::Daemon || seats == 1 {
             first..first + 1
         } else {

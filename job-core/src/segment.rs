@@ -118,12 +118,14 @@ impl JobSegment {
     }
 
     fn assemble(segment: Segment, setup: Setup) -> Result<Self> {
-        let (plan, all) = (setup.sizing.plan()?, segment.memory());
+        let plan = setup.sizing.plan()?;
+        let all = segment.memory();
         if all.page_size() > ALIGN {
             let message = "--segment-dir has pages of over 2 MiB: mount hugetlbfs with pagesize=2M";
             return Err(Error::new(ErrorKind::Invalid, message));
         }
-        let (header, memory) = (all.window(0, ALIGN)?, all.window(ALIGN, plan.size()?)?);
+        let header = all.window(0, ALIGN)?;
+        let memory = all.window(ALIGN, plan.size()?)?;
         Ok(Self { header, plan, memory, segment, setup })
     }
 
@@ -293,7 +295,8 @@ impl JobSegment {
         numbers: std::ops::Range<u64>,
         patience: Duration,
     ) -> Result<Result<(u64, Lease), String>> {
-        let (start, mut pause) = (Instant::now(), Duration::from_micros(20));
+        let start = Instant::now();
+        let mut pause = Duration::from_micros(20);
         loop {
             for number in numbers.clone() {
                 if let Some(lease) = self.try_lease(number)? {
@@ -317,7 +320,8 @@ impl JobSegment {
         if rank >= workers {
             return Err(no_rank(rank, workers));
         }
-        let (run, incarnation) = (self.run()?, self.progress(rank)?.incarnation);
+        let run = self.run()?;
+        let incarnation = self.progress(rank)?.incarnation;
         if identity.run.is_some_and(|own| own != run)
             || identity.incarnation.is_some_and(|own| own != incarnation)
         {

@@ -211,7 +211,8 @@ impl Worker {
     /// Those of [`Commit::commit`].
     pub fn put_shared(&mut self, key: &str, value: impl ToValue) -> Result<u64> {
         self.check_lease()?;
-        let (ticket, keyed) = (self.access.ticket()?, self.engine.keyed_mut());
+        let ticket = self.access.ticket()?;
+        let keyed = self.engine.keyed_mut();
         let commit = value
             .with_value(|value| shared::put(keyed, key.as_bytes(), ticket, value.tag, value.bytes));
         self.conclude(key, commit)

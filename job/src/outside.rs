@@ -47,7 +47,8 @@ impl Job {
     pub fn snapshot(&self) -> Result<Cut> {
         let Kept::Directory(directory) = &self.kept else { return self.latest_checkpoint() };
         // Never waiting, since in a forked child the lock's holder may not exist.
-        let (mut kept, mut own) = (self.live.try_lock().ok(), None);
+        let mut kept = self.live.try_lock().ok();
+        let mut own = None;
         let live = kept.as_deref_mut().unwrap_or(&mut own);
         if !live.as_ref().is_some_and(Cuts::is_current) {
             *live = Self::find_cuts(directory)?;

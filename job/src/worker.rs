@@ -41,7 +41,8 @@ pub struct Worker {
 
 impl Worker {
     pub(crate) fn attach(identity: &Identity) -> Result<Self> {
-        let (directory, rank) = (Arc::new(Directory::open(&identity.directory)?), identity.rank);
+        let directory = Arc::new(Directory::open(&identity.directory)?);
+        let rank = identity.rank;
         if directory.is_stand_in() {
             return Self::attach_remotely(directory, identity);
         }
@@ -57,12 +58,14 @@ impl Worker {
         let reader = Reader::new(segment.clone(), Role::Worker(rank));
         let engine = Engine::recover(&segment, &reader, rank)?;
         segment.announce(rank, engine.keyed().head())?;
-        let (access, cuts) = (Access::Local(segment), Cuts::Local(reader));
+        let access = Access::Local(segment);
+        let cuts = Cuts::Local(reader);
         Ok(Self { engine, rank, incarnation, access, cuts, directory, lifeline, _lease })
     }
 
     fn attach_remotely(directory: Arc<Directory>, identity: &Identity) -> Result<Self> {
-        let (remote, rank) = (RemoteRank::take(directory.clone(), identity)?, identity.rank);
+        let remote = RemoteRank::take(directory.clone(), identity)?;
+        let rank = identity.rank;
         let (run, incarnation) = remote.run_and_incarnation();
         let lifeline = control::hold(&directory, rank, run, incarnation)?;
         let engine = remote.join()?;

@@ -58,7 +58,8 @@ pub fn workspace() -> &'static Path {
 /// Polls until `look` finds something.
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
-    let (began, mut pause) = (Instant::now(), Duration::from_micros(200));
+    let began = Instant::now();
+    let mut pause = Duration::from_micros(200);
     loop {
         if let Some(found) = look() {
             return found;

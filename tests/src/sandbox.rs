@@ -34,7 +34,8 @@ impl Outcome {
         // A thread that can be left behind if it hangs has to own the command.
         let mut lent = std::mem::replace(command, Command::new(""));
         let words: Vec<_> = [lent.get_program()].into_iter().chain(lent.get_args()).collect();
-        let (shown, (sender, receiver)) = (format!("{words:?}"), mpsc::channel());
+        let shown = format!("{words:?}");
+        let (sender, receiver) = mpsc::channel();
         std::thread::spawn(move || drop(sender.send((lent.output(), lent))));
         let Ok((output, lent)) = receiver.recv_timeout(PATIENCE) else {
             panic!("gave up waiting until {shown} ends")

@@ -68,7 +68,8 @@ impl<const N: usize> Board<N> {
         let (node, name) = node_in(path)?;
         let service = node.service_builder(&name).blackboard_opener::<u32>().open()?;
         let reader = service.reader_builder().create()?;
-        let (entry, owners) = (reader.entry::<[u8; N]>(&0)?, (reader, service, node));
+        let entry = reader.entry::<[u8; N]>(&0)?;
+        let owners = (reader, service, node);
         Ok(Box::new(move |_| {
             std::hint::black_box((&entry.get(), &owners));
             Ok(true)

@@ -22,11 +22,12 @@ struct Race {
 
 impl Race {
     fn run(rig: &Rig, report: &mut Report, size: usize, scanned: bool) -> Result<Self> {
-        let (peers, value) = (Peer::for_size(size), Buffer::random(size)?);
+        let peers = Peer::for_size(size);
+        let value = Buffer::random(size)?;
         let mut writers =
             peers.iter().map(|peer| peer.writer(rig, size)).collect::<Result<Vec<_>>>()?;
-        let (mut singles, mut scans) =
-            (vec![Series::default(); peers.len()], vec![(0, 0); peers.len()]);
+        let mut singles = vec![Series::default(); peers.len()];
+        let mut scans = vec![(0, 0); peers.len()];
         let (names, mut our_whole_scans): (Vec<_>, _) =
             (peers.iter().map(|peer| peer.name()).collect(), Series::default());
         let mut series = report.interleave(&names, |turn| {
@@ -84,8 +85,8 @@ impl Race {
 
 pub fn alone(rig: &Rig, report: &mut Report) -> Result<()> {
     for size in SIZES {
-        let (race, what) =
-            (Race::run(rig, report, size, false)?, format!("Commit of {}", size_name(size)));
+        let race = Race::run(rig, report, size, false)?;
+        let what = format!("Commit of {}", size_name(size));
         let ours = race.of(Peer::Checkpointd);
         let (rival, most, lead) =
             if size == 64 { (Peer::Mutex, 1.25, 20.0) } else { (Peer::Copy, 1.15, 1.0) };
@@ -105,10 +106,8 @@ pub fn alone(rig: &Rig, report: &mut Report) -> Result<()> {
 
 pub fn scanned(rig: &Rig, report: &mut Report) -> Result<()> {
     for size in SIZES {
-        let (race, what) = (
-            Race::run(rig, report, size, true)?,
-            format!("Commit of {} under scans", size_name(size)),
-        );
+        let race = Race::run(rig, report, size, true)?;
+        let what = format!("Commit of {} under scans", size_name(size));
         for rival in [Peer::Mutex, Peer::Lmdb, Peer::Sqlite] {
             let lead = race.of(rival).over(race.of(Peer::Checkpointd));
             report.target(format!("{what}: {} ÷ our time", rival.name()), &lead, AtLeast(1.0));
@@ -124,8 +123,10 @@ pub fn scanned(rig: &Rig, report: &mut Report) -> Result<()> {
 
 pub fn beside_stopped(rig: &Rig, report: &mut Report) -> Result<()> {
     for size in [64, MIB] {
-        let (mut writer, value) = (Peer::Checkpointd.writer(rig, size)?, Buffer::random(size)?);
-        let (path, size_text) = (writer.path().to_string_lossy().into_owned(), size.to_string());
+        let mut writer = Peer::Checkpointd.writer(rig, size)?;
+        let value = Buffer::random(size)?;
+        let path = writer.path().to_string_lossy().into_owned();
+        let size_text = size.to_string();
         let series = report.interleave(
             &["undisturbed", "a reader stopped", "a writer stopped"],
             |turn| {

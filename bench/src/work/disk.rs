@@ -16,7 +16,8 @@ use crate::rig::{self, Buffer, GIB, Job, KIB, MIB, Rig};
 const RUN: usize = 64 * KIB;
 
 pub fn patch(rig: &Rig, report: &mut Report) -> Result<()> {
-    let (job, value) = (rig.idle_job("--interval 0 --keep 1")?, Buffer::random(GIB)?);
+    let job = rig.idle_job("--interval 0 --keep 1")?;
+    let value = Buffer::random(GIB)?;
     let mut worker = job.attach(0)?;
     let mut changes = Buffer::random(GIB / 100 / RUN * RUN + RUN)?;
     let mut patch = |worker: &mut job::Worker| {
@@ -62,14 +63,17 @@ pub fn patch(rig: &Rig, report: &mut Report) -> Result<()> {
 
 pub fn save_and_restore(rig: &Rig, report: &mut Report) -> Result<()> {
     const FLAGS: &str = "--interval 0 --keep 1";
-    let (mut job, mut value) = (rig.idle_job(FLAGS)?, Buffer::random(GIB)?);
-    let (source, target) = (rig::in_memory()?, rig.on_disk()?);
+    let mut job = rig.idle_job(FLAGS)?;
+    let mut value = Buffer::random(GIB)?;
+    let source = rig::in_memory()?;
+    let target = rig.on_disk()?;
     fs::write(source.path().join("in"), &*value)?;
     let mut redis = Redis::start(rig.on_disk()?)?;
     for (number, piece) in value.chunks(MIB).enumerate() {
         redis.connection.set::<_, _, ()>(number, piece)?;
     }
-    let (mut worker, mut private) = (job.attach(0)?, Series::new("daemon", Vec::new()));
+    let mut worker = job.attach(0)?;
+    let mut private = Series::new("daemon", Vec::new());
     let series = report.interleave(
         &["checkpointd", "dd oflag=direct conv=fsync", "Redis BGSAVE"],
         |turn| {
@@ -137,7 +141,8 @@ fn run(command: &mut Command) -> Result<()> {
 
 /// Also returns the most anonymous memory that the daemon was seen to have meanwhile.
 fn watching_memory(job: &Job, work: impl FnOnce() -> Result<f64>) -> Result<(f64, f64)> {
-    let (pid, done) = (job.status()?.pid.context("a daemon")?, AtomicBool::new(false));
+    let pid = job.status()?.pid.context("a daemon")?;
+    let done = AtomicBool::new(false);
     let watch = || {
         let mut most = 0f64;
         while !done.load(Relaxed) {
@@ -152,7 +157,8 @@ fn watching_memory(job: &Job, work: impl FnOnce() -> Result<f64>) -> Result<(f64
         Ok::<_, anyhow::Error>(most)
     };
     std::thread::scope(|scope| {
-        let (watcher, result) = (scope.spawn(watch), work());
+        let watcher = scope.spawn(watch);
+        let result = work();
         done.store(true, Relaxed);
         Ok((result?, watcher.join().expect("it does not panic")?))
     })

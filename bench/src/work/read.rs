@@ -12,12 +12,13 @@ use crate::rig::{self, Buffer, KIB, MIB, Pinned, Rig};
 
 pub fn cuts(rig: &Rig, report: &mut Report) -> Result<()> {
     for size in [64 * KIB, MIB, 64 * MIB] {
-        let (peers, mut buffer) = ([Peer::Checkpointd, Peer::Copy], Buffer::random(size)?);
+        let peers = [Peer::Checkpointd, Peer::Copy];
+        let mut buffer = Buffer::random(size)?;
         let mut writers = [peers[0].writer(rig, size)?, peers[1].writer(rig, size)?];
         let series = report.interleave(&peers.map(Peer::name), |turn| {
             writers[turn].commit(&buffer)?;
-            let (mut scanner, _pinned) =
-                (peers[turn].scanner(writers[turn].path(), size)?, Pinned::to(0)?);
+            let mut scanner = peers[turn].scanner(writers[turn].path(), size)?;
+            let _pinned = Pinned::to(0)?;
             rig::mean_time(|| scanner(black_box(&mut buffer)).map(drop))
         })?;
         let what = format!("Reading a cut of {} into a buffer", size_name(size));

@@ -40,7 +40,8 @@ impl Control for OneKey {
 
 impl Bare {
     fn new() -> Result<Self> {
-        let (folder, all) = (rig::in_memory()?, 0..2 * MIB as u64);
+        let folder = rig::in_memory()?;
+        let all = 0..2 * MIB as u64;
         let memory = Segment::create(&Place::File(folder.path().join("bare")), all.end)?.memory();
         memory.commit_pages(0, all.end)?;
         let host = Ipv4Addr::LOCALHOST.into();
@@ -117,11 +118,14 @@ pub fn over_loopback(rig: &Rig, report: &mut Report) -> Result<()> {
         return Ok(());
     }
     let servers = Pinned::to(1)?;
-    let (bare, mut alone, mut crowd) =
-        (Bare::new()?, Joined::new(rig, 1)?, Joined::new(rig, CROWD)?);
+    let bare = Bare::new()?;
+    let mut alone = Joined::new(rig, 1)?;
+    let mut crowd = Joined::new(rig, CROWD)?;
     drop(servers);
-    let (_pinned, large) = (Pinned::to(0)?, Buffer::random(MIB)?);
-    let (small, among) = (&large[..64], format!("among {CROWD} workers"));
+    let _pinned = Pinned::to(0)?;
+    let large = Buffer::random(MIB)?;
+    let small = &large[..64];
+    let among = format!("among {CROWD} workers");
     crowd.workers.iter_mut().try_for_each(|worker| worker.put("key", small).map(drop))?;
 
     let names = [
@@ -170,7 +174,8 @@ pub fn over_loopback(rig: &Rig, report: &mut Report) -> Result<()> {
     let costs = report.interleave(&names, |turn| {
         let (job, value) =
             if turn == 2 { (&mut crowd, small) } else { (&mut alone, [small, &large][turn]) };
-        let (before, commits) = (job.daemon_nanos()?, job.workers[0].last_commit());
+        let before = job.daemon_nanos()?;
+        let commits = job.workers[0].last_commit();
         let units = if turn == 2 {
             std::thread::sleep(IDLE);
             IDLE.as_secs_f64()

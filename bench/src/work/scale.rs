@@ -46,7 +46,8 @@ impl Load {
 
     /// One worker's commits, round and round the first `count` of its keys.
     fn mean_commit(&mut self, count: usize) -> Result<f64> {
-        let (mut keys, _pinned) = (self.keys[..count].iter().cycle(), Pinned::to(0)?);
+        let mut keys = self.keys[..count].iter().cycle();
+        let _pinned = Pinned::to(0)?;
         rig::mean_time(|| {
             self.workers[0].put(keys.next().expect("endless"), black_box(&*self.value))?;
             Ok(())
@@ -57,7 +58,8 @@ impl Load {
 pub fn memory(rig: &Rig, report: &mut Report) -> Result<()> {
     let mut load = Load::new(rig, (4, 16, 4 * MIB), "100ms")?;
     let mut series = report.interleave(&["segment, at its largest"], |_| {
-        let (began, mut most) = (Instant::now(), 0f64);
+        let began = Instant::now();
+        let mut most = 0f64;
         while began.elapsed() < Duration::from_millis(500) {
             load.rewrite()?;
             most = most.max(load.job.segment_bytes()?);

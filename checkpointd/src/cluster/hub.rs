@@ -102,7 +102,8 @@ impl Hub {
     /// Tells every host how the job has ended, and closes all endpoints: libfabric tidies up as the
     /// process exits, and no thread may be inside it then.
     pub fn dismiss(self, exit: Exit) {
-        let (links, began) = (|| self.port.links.lock().unwrap(), Instant::now());
+        let links = || self.port.links.lock().unwrap();
+        let began = Instant::now();
         links().ended = Some(exit);
         links().hosts.values().for_each(|host| host.order(Order::End(exit)));
         while !links().hosts.is_empty() {
@@ -123,7 +124,8 @@ impl Port {
                 std::thread::sleep(Duration::from_millis(10));
                 continue;
             };
-            let (port, counted) = (self.clone(), handshakes.clone());
+            let port = self.clone();
+            let counted = handshakes.clone();
             let _ = std::thread::Builder::new().spawn(move || port.answer(stream, peer, counted));
         }
     }

@@ -51,8 +51,10 @@ pub fn converse<In: DeserializeOwned, Out: Serialize + Send + 'static>(
     outbox: Receiver<Out>,
     mut hear: impl FnMut(In),
 ) -> String {
-    let (stream, timed) = (channel.stream().clone(), channel.set_patience(Some(patience)));
-    let (Channel { mut incoming, mut outgoing }, sending) = (channel, stream.clone());
+    let stream = channel.stream().clone();
+    let timed = channel.set_patience(Some(patience));
+    let Channel { mut incoming, mut outgoing } = channel;
+    let sending = stream.clone();
     let speak = move || {
         loop {
             let message = outbox.recv_timeout(patience / 5);

@@ -89,7 +89,8 @@ impl<'a> ServedWriter<'a> {
         Fabric { provider, host, patience }: Fabric,
     ) -> Result<(Self, Grant)> {
         segment.check_is_current(identity)?;
-        let (rank, memory) = (identity.rank, segment.memory.clone());
+        let rank = identity.rank;
+        let memory = segment.memory.clone();
         let _lease = segment.take_rank(rank)?;
         // Again, since the daemon may have moved on while we waited for the rank.
         let (run, incarnation) = segment.check_is_current(identity)?;
@@ -111,7 +112,9 @@ impl<'a> ServedWriter<'a> {
     }
 
     fn serve(mut self, peer: &mut (impl Read + Write + AsFd)) -> io::Result<()> {
-        let (segment, rank, mut announced) = (self.segment, self.rank, 0);
+        let segment = self.segment;
+        let rank = self.rank;
+        let mut announced = 0;
         loop {
             // Ringing the bell here saves every commit a round trip.
             self.target.serve_until(peer.as_fd(), || {
@@ -175,8 +178,8 @@ impl ServedReader<'_> {
                     reply(peer, Ok(()))
                 }
                 ReaderAsks::Wait { since, longest } => {
-                    let (rank, longest) =
-                        (self.rank.unwrap_or(usize::MAX), LONGEST_WAIT.min(longest));
+                    let rank = self.rank.unwrap_or(usize::MAX);
+                    let longest = LONGEST_WAIT.min(longest);
                     reply(
                         peer,
                         self.segment.wait_for_change(since.into_iter(), rank, Some(longest)),
@@ -218,7 +221,8 @@ impl ServedReader<'_> {
             let Entry { kind, commit, len, .. } = *entry;
             let bytes =
                 (len <= INLINE_BYTES).then(|| entry.lend(source, <[u8]>::to_vec)).transpose()?;
-            let (name, detail) = (entry.name.clone(), entry.detail.clone());
+            let name = entry.name.clone();
+            let detail = entry.detail.clone();
             size += size_of::<Listed>()
                 + name.len()
                 + detail.len()

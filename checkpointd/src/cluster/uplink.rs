@@ -51,7 +51,9 @@ impl Caller {
     }
 
     fn call_until_answered(&self) -> Result<(Channel, SocketAddr, Welcome), Error> {
-        let (began, address, mut has_warned) = (Instant::now(), &self.address, false);
+        let began = Instant::now();
+        let address = &self.address;
+        let mut has_warned = false;
         let retry = humantime::format_duration(self.retry);
         loop {
             let cause = match self.call() {

@@ -76,7 +76,8 @@ impl Sink {
             // A closed stream is no reason to end the job.
             let _ = stream.write_all(piece).and_then(|()| stream.flush());
             let mut queue = self.lock();
-            (queue.unwritten, queue.progress_at) = (queue.unwritten - piece.len(), Instant::now());
+            queue.unwritten -= piece.len();
+            queue.progress_at = Instant::now();
             if queue.unwritten < QUEUE_BYTES {
                 self.0.1.notify_all();
             }
@@ -114,7 +115,9 @@ impl Sink {
     /// Copies a worker's pipe, line by line behind its rank, until the pipe closes.
     pub fn relay(&self, mut pipe: impl Read, rank: usize, tail: &Tail) {
         let prefix = format!("[{rank}] ");
-        let (mut pending, mut piece, mut open) = (Vec::new(), [0; 8192], true);
+        let mut pending = Vec::new();
+        let mut piece = [0; 8192];
+        let mut open = true;
         while open {
             let count = match pipe.read(&mut piece) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,

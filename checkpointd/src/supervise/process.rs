@@ -70,7 +70,8 @@ impl Process {
             command.env("PYTHONUNBUFFERED", "1");
         }
         fabric::keep_sockets_from(&mut command);
-        let (tied, file_limit) = (tied_end.as_raw_fd(), *FILE_LIMIT);
+        let tied = tied_end.as_raw_fd();
+        let file_limit = *FILE_LIMIT;
         // If we die before this has run, the child's own copy of the lifeline closes at `exec`.
         let tie = move || {
             Lifeline::tie_group(tied)?;
@@ -83,9 +84,12 @@ impl Process {
         let mut child = unsafe { command.pre_exec(tie) }.spawn()?;
         let process = Self { pid: Pid::from_raw(child.id() as i32), _lifeline };
 
-        let (tail, relays) = (Arc::<Tail>::default(), Arc::new(()));
+        let tail = Arc::<Tail>::default();
+        let relays = Arc::new(());
         let relay = |pipe: Box<dyn Read + Send>, sink: &Sink| {
-            let (sink, tail, running) = (sink.clone(), tail.clone(), relays.clone());
+            let sink = sink.clone();
+            let tail = tail.clone();
+            let running = relays.clone();
             std::thread::Builder::new().stack_size(128 << 10).spawn(move || {
                 sink.relay(pipe, rank, &tail);
                 drop(running);

@@ -64,7 +64,8 @@ impl Uploader {
         let state = Mutex::default();
         let changed = Condvar::new();
         let replica = target.open(directory, config);
-        let (directory, tenure) = (directory.clone(), replica.tenure());
+        let directory = directory.clone();
+        let tenure = replica.tenure();
         let uploader = Self(Arc::new(Monitor { url, directory, state, changed, tenure }));
         let thread = UploadingThread { uploader: uploader.clone(), replica, local: None };
         std::thread::spawn(move || thread.serve());
@@ -77,7 +78,8 @@ impl Uploader {
         let archive = self.0.directory.archive().ok();
         let newest = archive.and_then(|all| all.summary(all.ids().ok()?.pop()?).ok());
         self.change(|state| {
-            (state.run, state.due) = (run, true);
+            state.run = run;
+            state.due = true;
             newest.inspect(|newest| state.offer(newest));
         });
     }
@@ -120,9 +122,11 @@ impl Uploader {
     pub(super) fn describe(&self, mut status: Status) -> Status {
         status.replica = Some(self.status());
         if let Some(newest) = &self.state().newest {
-            (status.run, status.checkpoint) = (newest.job.run, Some(newest.into()));
+            status.run = newest.job.run;
+            status.checkpoint = Some(newest.into());
             for (shown, saved) in status.workers.iter_mut().zip(&newest.workers) {
-                (shown.commit, shown.incarnation) = (saved.commit, saved.incarnation);
+                shown.commit = saved.commit;
+                shown.incarnation = saved.incarnation;
                 shown.state =
                     if saved.finished { WorkerState::Finished } else { WorkerState::Stopped };
             }
@@ -166,7 +170,8 @@ impl Uploader {
 
 impl Uploads {
     fn offer(&mut self, newest: &Summary) {
-        (self.newest, self.due) = (Some(newest.clone()), true);
+        self.newest = Some(newest.clone());
+        self.due = true;
         self.behind_since.get_or_insert_with(Instant::now);
         self.overtaken_since.get_or_insert_with(Instant::now);
     }
@@ -182,7 +187,8 @@ struct UploadingThread {
 impl UploadingThread {
     fn serve(mut self) {
         let Uploader(shared) = self.uploader.clone();
-        let (mut begun, mut pause) = (None, FIRST_PAUSE);
+        let mut begun = None;
+        let mut pause = FIRST_PAUSE;
         loop {
             let state = shared.state.lock().unwrap();
             let mut state = shared.changed.wait_while(state, |state| !state.due).unwrap();
@@ -192,7 +198,8 @@ impl UploadingThread {
                 state.newest.clone()
             });
             state.pinned = wanted.as_ref().map(|wanted| wanted.id);
-            (state.due, state.busy) = (false, true);
+            state.due = false;
+            state.busy = true;
             if state.must_recheck {
                 state.must_recheck = false;
                 self.replica.distrust();
@@ -208,7 +215,8 @@ impl UploadingThread {
             let ended = cause.is_some_and(|cause| self.is_final(cause));
             let local_damage =
                 self.report_left_out() || matches!(cause, Some(Error::Damaged { .. }));
-            let (held, wanted) = (self.replica.newest(), wanted.map(|wanted| wanted.id));
+            let held = self.replica.newest();
+            let wanted = wanted.map(|wanted| wanted.id);
             let is_there = outcome.is_ok() && held.is_some() && held == wanted;
             if is_there
                 || ended
@@ -218,7 +226,9 @@ impl UploadingThread {
             }
 
             let mut state = shared.state.lock().unwrap();
-            (state.busy, state.ended, state.held) = (false, ended, held.or(state.held));
+            state.busy = false;
+            state.ended = ended;
+            state.held = held.or(state.held);
             state.local_damage |= local_damage;
             state.pinned.take_if(|_| begun.is_none());
             if is_there {

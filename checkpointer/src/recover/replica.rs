@@ -253,7 +253,8 @@ fn look_briefly(mut replica: Replica) -> Option<Standing> {
 
 /// Taking over stops the uploads of whoever had the replica, so a slip must be caught before that.
 fn check_same_job(standing: &Standing, config: &Config, origin: Origin, url: &str) -> Result<()> {
-    let (ids, newest) = (standing.archive.ids()?, standing.newest.as_ref());
+    let ids = standing.archive.ids()?;
+    let newest = standing.newest.as_ref();
     let before =
         standing.command.clone().or(newest.map(|newest| show_commands(&newest.job.commands)));
     let now = show_commands(&config.commands);

@@ -44,7 +44,8 @@ fn read(archive: &Archive, id: u64) -> store::Result<()> {
 }
 
 libfuzzer_sys::fuzz_target!(|input: (u8, Option<Edit>, Vec<(bool, Edit)>)| {
-    let ((target, unsealed, edits), folder) = (input, scratch());
+    let (target, unsealed, edits) = input;
+    let folder = scratch();
     for name in FILES {
         fs::copy(format!("{SAMPLE}/{name}"), folder.path().join(name)).unwrap();
     }

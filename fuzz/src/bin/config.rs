@@ -7,6 +7,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let path = folder.path().join("job.toml");
     for start in [&b""[..], b"command = ['true']\n"] {
         std::fs::write(&path, [start, bytes].concat()).unwrap();
-        let _ = checkpointd::fuzzing::configure_offline(&path).map_err(|error| format!("{error:#}"));
+        let _ =
+            checkpointd::fuzzing::configure_offline(&path).map_err(|error| format!("{error:#}"));
     }
 });

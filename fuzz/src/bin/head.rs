@@ -45,8 +45,8 @@ impl Bucket for OneHead {
 
 libfuzzer_sys::fuzz_target!(|input: (Vec<Edit>, Vec<Edit>)| {
     let (preamble, fields) = SAMPLE[..SAMPLE.len() - 32].split_at(16);
-    let (mut fields, mut name) =
-        (fields.to_vec(), b"0000000001-0123456789abcdef-0000000001.manifest".to_vec());
+    let mut fields = fields.to_vec();
+    let mut name = b"0000000001-0123456789abcdef-0000000001.manifest".to_vec();
     input.0.into_iter().for_each(|edit| apply(&mut fields, edit));
     input.1.into_iter().for_each(|edit| apply(&mut name, edit));
     let bucket =

@@ -23,7 +23,8 @@ fn fill(memory: &Mapped, layout: Layout) -> snapshot::Result<Option<Cut<Mapped>>
     let mut held = None;
     for round in 0..3 {
         for kind in 0..7 {
-            let (tag, len) = (Tag { kind, detail: &[1, 8][..usize::from(kind / 5)] }, 8 << round);
+            let tag = Tag { kind, detail: &[1, 8][..usize::from(kind / 5)] };
+            let len = 8 << round;
             writer.put(&[b'a' + kind], tag, &vec![b'1'; len])?;
         }
         writer.commit()?;
@@ -66,7 +67,8 @@ fn go_on(memory: &Mapped, layout: Layout) -> snapshot::Result<()> {
 }
 
 libfuzzer_sys::fuzz_target!(|input: (bool, Vec<(u8, u8, u8, u64)>)| {
-    let ((reseal, scribbles), folder) = (input, fuzz::scratch());
+    let (reseal, scribbles) = input;
+    let folder = fuzz::scratch();
     let place = Place::File(folder.path().join("segment"));
     let sizing =
         Sizing { protocol: "stamped".into(), workers: 2, seats: SEATS, worker_bytes: ARENA };

@@ -80,8 +80,8 @@ impl Source for RemoteCut {
             let request = ReaderAsks::Entries { cut: self.number, rank, from: entries.len() };
             let (page, is_last): (Vec<Listed>, bool) = self.session.ask(&request)?;
             for Listed { name, kind, detail, commit, len, bytes } in page {
-                let (at, fetched) =
-                    (entries.len() as u64, bytes.map(Into::into).unwrap_or_default());
+                let at = entries.len() as u64;
+                let fetched = bytes.map(Into::into).unwrap_or_default();
                 entries.push(Entry { rank, name, kind, detail, commit, len, at, fetched });
             }
             if is_last {
@@ -91,7 +91,9 @@ impl Source for RemoteCut {
     }
 
     fn bytes<'a>(&'a self, entry: &'a Entry) -> Result<&'a [u8]> {
-        let (cut, rank, position) = (self.number, entry.rank, entry.at as usize);
+        let cut = self.number;
+        let rank = entry.rank;
+        let position = entry.at as usize;
         entry.fetch_once(|| self.session.ask_bulk(&ReaderAsks::Bytes { cut, rank, position }))
     }
 }

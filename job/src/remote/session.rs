@@ -38,7 +38,9 @@ impl Session {
             .and_then(|()| stream.set_write_timeout(Some(PATIENCE)))
             .and_then(|()| control::receive(&stream));
         let answer = outcome.map_err(|_| unreachable_daemon())??;
-        let (turn, has_ended, process) = (Mutex::new(()), false.into(), std::process::id());
+        let turn = Mutex::new(());
+        let has_ended = false.into();
+        let process = std::process::id();
         Ok((Self { stream, turn, has_ended, process }, answer))
     }
 

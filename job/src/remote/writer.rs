@@ -33,7 +33,8 @@ impl RemoteRank {
         let Identity { rank, run, incarnation, .. } = *identity;
         let (session, grant): (_, Grant) =
             Session::open(&directory, Opening::Writer { rank, run, incarnation })?;
-        let (plan, idle_waiters) = (grant.sizing.plan()?, Mutex::default());
+        let plan = grant.sizing.plan()?;
+        let idle_waiters = Mutex::default();
         Ok(Self { session: Arc::new(session), directory, rank, grant, plan, idle_waiters })
     }
 
@@ -90,7 +91,8 @@ impl RemoteRank {
     }
 
     pub(crate) fn wait_for_change(&self, since: &[u64], timeout: Option<Duration>) -> Result<bool> {
-        let (began, timeout) = (Instant::now(), timeout.unwrap_or(Duration::MAX));
+        let began = Instant::now();
+        let timeout = timeout.unwrap_or(Duration::MAX);
         let idle = self.idle_waiters().pop();
         let mut waiter =
             idle.unwrap_or_else(|| RemoteReader::new(self.directory.clone(), Some(self.rank)));

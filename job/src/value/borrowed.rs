@@ -43,7 +43,8 @@ impl<'a> Value<'a> {
     /// The bytes, if the value is of this kind.
     pub(super) fn expect(self, kind: u8) -> Result<&'a [u8]> {
         if self.tag.kind != kind {
-            let (found, wanted) = (kind_name(self.tag.kind), kind_name(kind));
+            let found = kind_name(self.tag.kind);
+            let wanted = kind_name(kind);
             return Err(mismatch(format!(
                 "the value has the type {found}, and was read as {wanted}"
             )));

@@ -49,7 +49,8 @@ fn pattern(rank: usize, len: usize) -> Vec<u8> {
 
 /// Uses all of the interface, with a kill in the middle, and checks every other worker's values.
 fn tour(w: &mut Worker, largest: usize) -> Result<()> {
-    let (rank, sizes) = (w.rank(), [0, 5, 64, 768, 769, 1025, largest / 2 + 3, largest]);
+    let rank = w.rank();
+    let sizes = [0, 5, 64, 768, 769, 1025, largest / 2 + 3, largest];
     // Enough for several pages of entries, where there is room.
     let keys = largest >> 10;
     if w.incarnation() == 0 {
@@ -89,7 +90,8 @@ fn tour(w: &mut Worker, largest: usize) -> Result<()> {
     for (other, state) in cut.workers().iter().enumerate() {
         assert_eq!(state.items()?.len(), 2 * sizes.len() + keys + 1);
         for (how, len) in sizes.into_iter().flat_map(|len| [("put", len), ("patched", len)]) {
-            let (key, expected) = (format!("{how} {len}"), pattern(other, len));
+            let key = format!("{how} {len}");
+            let expected = pattern(other, len);
             let is_changing = other != rank && key == "put 64";
             assert!(is_changing || state.get(&key)? == Some(&expected[..]), "{other}'s {key}");
         }

@@ -9,7 +9,8 @@ use crate::{assert_shows, commit, damage_checkpoint, with_steps};
 fn status_follows_the_job_from_running_to_stopped() {
     let sandbox = Sandbox::default();
     let daemon = with_steps(&sandbox, "-n 2", &[1]);
-    let (pid, status) = (daemon.worker_pid(0), sandbox.ctl_json(&["status"]));
+    let pid = daemon.worker_pid(0);
+    let status = sandbox.ctl_json(&["status"]);
     let first = &status["workers"][0];
     assert_eq!(
         json!([

@@ -31,7 +31,8 @@ fn exit_code(ctl: &mut Child) -> Option<i32> {
 fn the_command_replaces_one_worker_and_can_finish_it() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start_idle("-n 2");
-    let (bystander, replaced) = (daemon.worker_pid(0), daemon.worker_pid(1));
+    let bystander = daemon.worker_pid(0);
+    let replaced = daemon.worker_pid(1);
     let script =
         "cd / && ctl put me=$CHECKPOINTD_RANK/$CHECKPOINTD_WORKERS/$CHECKPOINTD_INCARNATION";
     let report: Value =

@@ -59,7 +59,8 @@ fn every_key_gets_a_file_of_its_own_inside_the_folder() {
         AWKWARD.into_iter().chain(alike).chain(long.iter().map(|key| &key[..])).collect();
     commit(&sandbox, 0, |commit| keys.iter().for_each(|key| _ = commit.put(key, key)));
 
-    let (index, mut names) = (sandbox.ctl_json(&["export", "a/b/out"]), BTreeSet::new());
+    let index = sandbox.ctl_json(&["export", "a/b/out"]);
+    let mut names = BTreeSet::new();
     for file in index["files"].as_array().unwrap() {
         let path = file["path"].as_str().unwrap();
         let name = path.strip_prefix("rank-0/").unwrap();

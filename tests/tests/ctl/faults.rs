@@ -40,7 +40,8 @@ fn without_a_daemon_ctl_reads_what_there_is_or_says_so() {
 
 #[test]
 fn a_reader_of_a_checkpoint_that_is_pruned_finishes_or_says_that_it_is_gone() {
-    let (sandbox, done) = (Sandbox::default(), AtomicBool::new(false));
+    let sandbox = Sandbox::default();
+    let done = AtomicBool::new(false);
     let _daemon = sandbox.start_idle("--interval 0 --keep 1");
     let advance = |id: u64| {
         commit(&sandbox, 0, |commit| _ = commit.put("step", id).put("grid", vec![id; 20_000]));

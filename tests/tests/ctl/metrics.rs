@@ -13,7 +13,8 @@ fn address(daemon: &Daemon) -> String {
 }
 
 fn ask(daemon: &Daemon, request: &str) -> String {
-    let (mut stream, mut reply) = (TcpStream::connect(address(daemon)).unwrap(), String::new());
+    let mut stream = TcpStream::connect(address(daemon)).unwrap();
+    let mut reply = String::new();
     stream.write_all(request.as_bytes()).and_then(|()| stream.shutdown(Shutdown::Write)).unwrap();
     stream.read_to_string(&mut reply).unwrap();
     reply

@@ -112,7 +112,8 @@ fn history_follows_a_key_and_steps_over_damage() {
     let brief: Value = entries.as_array().unwrap().iter().map(brief).collect();
     assert_eq!(brief, json!([[1, 0, 10], [2, 0, -20], [3, 0, 30], [null, 0, 30], [null, 1, 40]]));
 
-    let (csv, time) = (sandbox.ctl(&["history", "step", "--csv"]).ok(), &entries[1]["time"]);
+    let csv = sandbox.ctl(&["history", "step", "--csv"]).ok();
+    let time = &entries[1]["time"];
     assert!(csv.starts_with("checkpoint,time,label,rank,commit,type,size,value\n"));
     assert_eq!(
         csv.lines().nth(2).unwrap(),

@@ -72,7 +72,8 @@ fn every_type_comes_back_live_stored_and_restored_under_any_protocol() {
         ["", "--protocol kirousis --max-state 200KB", "--protocol afek --max-state 200KB", ""]
     {
         let _killed_at_the_end = sandbox.start_idle(&format!("-n 2 {flags}"));
-        let (mut w, cut) = (sandbox.attach(1).unwrap(), sandbox.job().snapshot().unwrap());
+        let mut w = sandbox.attach(1).unwrap();
+        let cut = sandbox.job().snapshot().unwrap();
         has_every_type(&cut[1]);
         assert_eq!(
             (cut.checkpoint(), cut[0].commit(), cut[1].commit()),
@@ -136,7 +137,8 @@ fn a_cut_stays_as_it_was_and_finds_each_of_many_keys() {
 
 #[test]
 fn the_last_write_of_a_shared_key_wins_and_time_stamps_grow_across_restores() {
-    let (sandbox, mut stamp) = (Sandbox::default(), 0);
+    let sandbox = Sandbox::default();
+    let mut stamp = 0;
     for (flags, order) in
         [("", [0, 1]), ("", [1, 0]), ("--from 1", [0, 1]), ("--protocol doba-basic", [1, 0])]
     {
@@ -201,12 +203,15 @@ fn attaching_says_what_is_wrong() {
 fn a_value_that_outgrows_the_caches_is_written_and_patched_exactly() {
     let sandbox = Sandbox::default();
     let _daemon = sandbox.start_idle("--interval 0");
-    let (mut w, mut value) = (sandbox.attach(0).unwrap(), vec![0; (16 << 20) + 77]);
+    let mut w = sandbox.attach(0).unwrap();
+    let mut value = vec![0; (16 << 20) + 77];
     let mut rng = fastrand::Rng::with_seed(3);
     rng.fill(&mut value);
     w.put("large", &value[..]).unwrap();
     for _ in 0..6 {
-        let (before, cut, offset) = (value.clone(), w.snapshot().unwrap(), rng.usize(..15 << 20));
+        let before = value.clone();
+        let cut = w.snapshot().unwrap();
+        let offset = rng.usize(..15 << 20);
         rng.fill(&mut value[offset..][..100_003]);
         w.patch("large", offset as u64, &value[offset..][..100_003]).unwrap();
         assert!(

@@ -103,7 +103,8 @@ fn a_full_or_read_only_disk_shows_in_status_and_mends_by_itself() {
 
 #[test]
 fn a_whole_checkpoint_remains_whenever_the_daemon_dies_with_keep_1() {
-    let (sandbox, mut newest) = (Sandbox::default(), 0);
+    let sandbox = Sandbox::default();
+    let mut newest = 0;
     for _ in 0..25 {
         let daemon = sandbox.start("--interval 1ms --keep 1", &["actor", "count"]);
         let durable = daemon.next_checkpoint();
@@ -288,7 +289,8 @@ fn memory_descriptors_and_disk_stay_flat_over_ten_thousand_checkpoints() {
     let fast = tempfile::tempdir_in("/dev/shm").unwrap();
     std::os::unix::fs::symlink(fast.path(), sandbox.dir()).unwrap();
     let daemon = sandbox.start_idle("--interval 0 --log-level warn");
-    let (mut w, directory) = (sandbox.attach(0).unwrap(), Directory::open(&sandbox.dir()).unwrap());
+    let mut w = sandbox.attach(0).unwrap();
+    let directory = Directory::open(&sandbox.dir()).unwrap();
     let mut after = |checkpoints: u64| {
         for _ in 0..checkpoints {
             w.put("pad", [w.last_commit(); 100]).unwrap();
@@ -297,7 +299,8 @@ fn memory_descriptors_and_disk_stay_flat_over_ten_thousand_checkpoints() {
         w.checkpoint().unwrap();
         (daemon.resources(), sandbox.stored_files().len())
     };
-    let (((memory, descriptors), files), late) = (after(1000), after(9000));
+    let ((memory, descriptors), files) = after(1000);
+    let late = after(9000);
     assert!(
         late.0.0 <= memory + 1024 && late.0.1 <= descriptors + 2 && late.1 <= files,
         "{late:?}"

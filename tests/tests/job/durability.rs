@@ -40,12 +40,17 @@ fn files_and_names_are_synced_before_anything_relies_on_them() {
         _ => None,
     };
     // What a power cut could undo: the contents of these files, and these names made or removed.
-    let (mut contents, mut made, mut removed) =
-        (HashSet::new(), Vec::<&str>::new(), Vec::<&str>::new());
-    let (mut written, mut published, mut pruned, mut replies) = (HashSet::new(), 0, 0, 0);
+    let mut contents = HashSet::new();
+    let mut made = Vec::<&str>::new();
+    let mut removed = Vec::<&str>::new();
+    let mut written = HashSet::new();
+    let mut published = 0;
+    let mut pruned = 0;
+    let mut replies = 0;
     for line in trace.lines() {
         let call = line.split([' ', '(']).filter(|word| !word.is_empty()).nth(1).unwrap();
-        let (paths, files) = (names(line, &['"']), names(line, &['<', '>']));
+        let paths = names(line, &['"']);
+        let files = names(line, &['<', '>']);
         let require = |holds: bool, what: &str| assert!(holds, "{what}, at\n{line}\nof\n{trace}");
         match call {
             _ if call.contains("write") => {

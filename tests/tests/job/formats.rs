@@ -24,7 +24,8 @@ fn has_the_samples_values(cut: &Cut) {
 
 #[test]
 fn a_directory_of_format_1_is_read_and_resumed() {
-    let (sandbox, sample) = (Sandbox::default(), workspace().join("tests/samples/format-1/job"));
+    let sandbox = Sandbox::default();
+    let sample = workspace().join("tests/samples/format-1/job");
     sandbox.shell(&format!("cp -r '{}' checkpoints", sample.display())).ok();
     sandbox.ctl(&["verify"]).ok();
     has_the_samples_values(&sandbox.job().snapshot().unwrap());
@@ -42,9 +43,10 @@ fn a_segment_of_format_1_is_read() {
     }
     let sample =
         fs::read_to_string(workspace().join("tests/samples/format-1/segment.txt")).unwrap();
-    let (sandbox, mut lines) = (Sandbox::default(), sample.lines());
-    let (file, place) =
-        (File::create(sandbox.path("segment")).unwrap(), Place::File(sandbox.path("segment")));
+    let sandbox = Sandbox::default();
+    let mut lines = sample.lines();
+    let file = File::create(sandbox.path("segment")).unwrap();
+    let place = Place::File(sandbox.path("segment"));
     file.set_permissions(PermissionsExt::from_mode(0o600)).unwrap();
     file.set_len(lines.next().unwrap().parse().unwrap()).unwrap();
     for (at, hex) in lines.map(|line| line.split_once(' ').unwrap()) {

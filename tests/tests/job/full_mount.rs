@@ -17,10 +17,12 @@ fn a_full_mount_fails_the_commit_and_names_the_way_out() {
     if skipped_without_root("a_full_mount_fails_the_commit_and_names_the_way_out") {
         return;
     }
-    let (_shm, sandbox) = (Tmpfs::mount("/dev/shm", "64m"), Sandbox::default());
+    let _shm = Tmpfs::mount("/dev/shm", "64m");
+    let sandbox = Sandbox::default();
     // A checkpoint would hold on to the value that is deleted below.
     let daemon = sandbox.start_idle("-n 4 --interval 0");
-    let (mut w, value) = (sandbox.attach(0).unwrap(), vec![1u8; 10 << 20]);
+    let mut w = sandbox.attach(0).unwrap();
+    let value = vec![1u8; 10 << 20];
     let error = (0..)
         .find_map(|key| w.begin().put("last", key).put(&key.to_string(), &value).commit().err())
         .unwrap();
@@ -50,7 +52,8 @@ fn a_full_mount_can_be_read_checkpointed_and_resumed() {
     if skipped_without_root("a_full_mount_can_be_read_checkpointed_and_resumed") {
         return;
     }
-    let (_shm, sandbox) = (Tmpfs::mount("/dev/shm", "8m"), Sandbox::default());
+    let _shm = Tmpfs::mount("/dev/shm", "8m");
+    let sandbox = Sandbox::default();
     // Even a read of an untouched page needs room. Rank 1 never commits, and the seats span pages.
     let flags = "-n 2 --readers 300 --interval 0";
     let daemon = sandbox.start_idle(flags);
@@ -84,7 +87,8 @@ fn a_start_or_restore_without_room_names_the_way_out_and_loses_nothing() {
     if skipped_without_root("a_start_or_restore_without_room_names_the_way_out_and_loses_nothing") {
         return;
     }
-    let (shm, sandbox) = (Tmpfs::mount("/dev/shm", "16m"), Sandbox::default());
+    let shm = Tmpfs::mount("/dev/shm", "16m");
+    let sandbox = Sandbox::default();
     let daemon = sandbox.start_idle("--interval 0");
     // The older checkpoint would fit, and must not be taken instead.
     sandbox.put(0, &["name=small"]).ok();

@@ -69,7 +69,8 @@ echo "rank $CHECKPOINTD_RANK of $CHECKPOINTD_WORKERS in ${PWD##*/}"
 
 #[test]
 fn a_config_file_reads_the_same_however_it_was_saved() {
-    let (crlf, marked) = (CONFIG.replace('\n', "\r\n"), format!("\u{feff}{CONFIG}"));
+    let crlf = CONFIG.replace('\n', "\r\n");
+    let marked = format!("\u{feff}{CONFIG}");
     let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
         text.encode_utf16().flat_map(bytes).collect::<Vec<_>>()
     };
@@ -130,8 +131,8 @@ fn a_huge_or_garbled_message_is_refused_at_once() {
         (&[1, 0, 0, 0, 200], "cannot read the request"),
         (&huge_label, "LimitExceeded"),
     ] {
-        let (mut stream, mut reply) =
-            (UnixStream::connect(sandbox.dir().join("checkpointd.sock")).unwrap(), Vec::new());
+        let mut stream = UnixStream::connect(sandbox.dir().join("checkpointd.sock")).unwrap();
+        let mut reply = Vec::new();
         stream.write_all(message).and_then(|()| stream.read_to_end(&mut reply)).unwrap();
         let reply = String::from_utf8_lossy(&reply);
         assert!(reply.contains(cause), "{reply}");
@@ -144,7 +145,8 @@ fn a_huge_or_garbled_message_is_refused_at_once() {
 fn keys_and_arrays_work_up_to_their_limits_and_are_refused_past_them() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start_idle("");
-    let (mut worker, key) = (sandbox.attach(0).unwrap(), |bytes| "k".repeat(bytes));
+    let mut worker = sandbox.attach(0).unwrap();
+    let key = |bytes| "k".repeat(bytes);
     worker.put(&key(4096), Array(&[1], &[1; 64])).unwrap();
     worker.put_shared(&key(4095), 2).unwrap();
     for (refused, limit) in [

@@ -24,7 +24,8 @@ pub fn status(daemon: &Daemon) -> Status {
 /// Kills workers, each once it is busy again, and now and then stops one. `goes_on` gets the count
 /// after each kill.
 pub fn harass(daemon: &Daemon, rng: &mut Rng, mut goes_on: impl FnMut(usize) -> bool) {
-    let (mut killed, mut last) = (0, [(None, None); 4]);
+    let mut killed = 0;
+    let mut last = [(None, None); 4];
     loop {
         let (rank, pid) = wait_for("a worker is busy", || {
             let mut workers = status(daemon).workers;

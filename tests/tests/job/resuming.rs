@@ -39,7 +39,8 @@ fn clean_saves_a_segment_whose_lease_file_is_gone() {
 fn a_state_too_large_for_another_protocol_is_refused_by_its_whole_size_and_kept() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start_idle("");
-    let (mut worker, value) = (sandbox.attach(0).unwrap(), vec![7u8; 100_000]);
+    let mut worker = sandbox.attach(0).unwrap();
+    let value = vec![7u8; 100_000];
     worker.begin().put("a", &value).put("b", &value).commit().unwrap();
     worker.checkpoint().unwrap();
     drop(worker);

@@ -11,7 +11,8 @@ const ENDED: &[&str] = &["damaged", "resumes from the newest checkpoint"];
 
 /// Zeros, ones and noise, over each of: the clock, the workers' heads, an arena's header, its table.
 fn scribbles() -> impl Iterator<Item = (u64, Vec<u8>)> {
-    let (protocol, arena) = (4096 + (2 << 20), 4096 + (4 << 20));
+    let protocol = 4096 + (2 << 20);
+    let arena = 4096 + (4 << 20);
     let places = [(protocol, 64), (protocol + 128, 2048), (arena, 64), (arena + 256, 2048)];
     let patterns = |(at, len)| {
         let mut noise = vec![0; len];

@@ -122,7 +122,8 @@ fn a_forked_child_cannot_commit_free_the_rank_or_keep_it() {
 fn seats_come_back_from_killed_readers_and_the_daemon_always_has_one() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start_idle("--readers 2 --interval 0");
-    let (mut w, value) = (sandbox.attach(0).unwrap(), vec![0u8; 8 << 20]);
+    let mut w = sandbox.attach(0).unwrap();
+    let value = vec![0u8; 8 << 20];
     w.put("pad", &value).unwrap();
     for _ in 0..5 {
         let _killed_at_the_end = [Holder::start(&sandbox), Holder::start(&sandbox)];
@@ -193,7 +194,8 @@ fn stopped_processes_delay_nobody_hold_little_and_go_on_correctly() {
     let sandbox = Sandbox::default();
     let daemon = sandbox.start("-n 2 --interval 10ms", COUNT);
     (0..2).for_each(|rank| _ = daemon.next_commit(rank));
-    let (mut reader, writer) = (Holder::start(&sandbox), daemon.worker_pid(1));
+    let mut reader = Holder::start(&sandbox);
+    let writer = daemon.worker_pid(1);
     signal(writer, SIGSTOP);
     let before = daemon.status();
     wait_until("the other goes on", || {
@@ -231,8 +233,8 @@ fn a_newer_format_is_refused_and_left_alone() {
         (manifest, 0, [&preamble, &blake3::hash(&preamble).as_bytes()[..4]].concat()),
     ];
     for (path, at, bytes) in newer {
-        let (file, mut old) =
-            (File::options().read(true).write(true).open(path).unwrap(), bytes.clone());
+        let file = File::options().read(true).write(true).open(path).unwrap();
+        let mut old = bytes.clone();
         file.read_exact_at(&mut old, at).and_then(|()| file.write_all_at(&bytes, at)).unwrap();
         for flags in ["", "--fresh"] {
             sandbox.run(flags, &["true"]).expect(1, &["format 2", "reads format 1"]);

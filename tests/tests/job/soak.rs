@@ -50,7 +50,8 @@ impl Part {
     fn report(&self, title: &str) -> Vec<String> {
         println!("\n| {title} | Median, first half | Second half | Peak |\n|---|--:|--:|--:|");
         // The median of a second or two is noisy.
-        let (slack, mut grown) = (if self.length.kills < 1000 { 6 } else { 1 }, Vec::new());
+        let slack = if self.length.kills < 1000 { 6 } else { 1 };
+        let mut grown = Vec::new();
         for (gauge, (name, ceiling, rise)) in GAUGES.into_iter().enumerate() {
             let mut values: Vec<_> = self.samples.iter().map(|sample| sample[gauge]).collect();
             let peak = *values.iter().max().unwrap();
@@ -87,7 +88,8 @@ fn lose_segment(sandbox: &Sandbox) {
 }
 
 fn run(length: Length) {
-    let (sandbox, mut rng) = (Sandbox::default(), Rng::with_seed(2));
+    let sandbox = Sandbox::default();
+    let mut rng = Rng::with_seed(2);
     let daemon = sandbox.start(FLAGS, &["actor", "stress"]);
     // The store and the allocator fill up first.
     (0..2).for_each(|_| _ = daemon.next_checkpoint());
@@ -98,7 +100,9 @@ fn run(length: Length) {
     });
     let mut audited = kill_and_audit(&sandbox, daemon);
 
-    let (mut many, mut daemons, mut segments) = (Part::begin(length), 1, 0);
+    let mut many = Part::begin(length);
+    let mut daemons = 1;
+    let mut segments = 0;
     while many.goes_on() {
         if daemons % 3 == 0 {
             lose_segment(&sandbox);

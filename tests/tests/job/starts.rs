@@ -36,7 +36,9 @@ fn run_traced(sandbox: &Sandbox, strace: &str, flags: &str) -> Outcome {
 /// The name and number of each chosen call of a start, up to the making of the worker's pipes.
 fn rehearse(sandbox: &Sandbox, flags: &str, chosen: fn(&str) -> bool) -> Vec<(String, usize)> {
     run_traced(sandbox, &format!("-y -s0 -e trace=/^({CALLS})"), flags).expect(3, &[]);
-    let (trace, mut counts, mut calls) = (sandbox.trace(), HashMap::new(), Vec::new());
+    let trace = sandbox.trace();
+    let mut counts = HashMap::new();
+    let mut calls = Vec::new();
     for line in trace.lines() {
         let Some((call, _)) = line.split_once('(') else { continue };
         let nth = *counts.entry(call).and_modify(|count| *count += 1).or_insert(1);

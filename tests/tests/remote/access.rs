@@ -32,15 +32,16 @@ fn only_the_same_token_gets_in_however_it_was_saved() {
 
 /// Passes connections on to `address`, and records each direction of each, callers' first.
 fn wiretap(address: String) -> (String, Arc<Mutex<Vec<Vec<u8>>>>) {
-    let (listener, records) =
-        (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<Vec<_>>>::default());
-    let (tap, shared) = (listener.local_addr().unwrap().to_string(), records.clone());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let records = Arc::<Mutex<Vec<_>>>::default();
+    let tap = listener.local_addr().unwrap().to_string();
+    let shared = records.clone();
     std::thread::spawn(move || {
         for caller in listener.incoming().flatten() {
             let daemon = TcpStream::connect(&address).unwrap();
             for ends in [[&caller, &daemon], [&daemon, &caller]] {
-                let ([mut from, mut to], records) =
-                    (ends.map(|end| end.try_clone().unwrap()), shared.clone());
+                let [mut from, mut to] = ends.map(|end| end.try_clone().unwrap());
+                let records = shared.clone();
                 let index = records.lock().unwrap().len();
                 records.lock().unwrap().push(Vec::new());
                 std::thread::spawn(move || {
@@ -84,7 +85,8 @@ fn the_token_and_the_grants_stay_secret_and_a_recording_is_useless() {
 
     let _silent = TcpStream::connect(&address).unwrap();
     for said in [&records[0][..], b"GET / HTTP/1.1\r\n\r\n", &[0xff; 4096]] {
-        let (mut stream, mut answer) = (TcpStream::connect(&address).unwrap(), Vec::new());
+        let mut stream = TcpStream::connect(&address).unwrap();
+        let mut answer = Vec::new();
         let _ = stream.write_all(said).and_then(|()| stream.read_to_end(&mut answer));
         // At most a greeting, the first message of Noise, and zeros in place of a proof.
         assert!(answer.iter().skip(60).all(|&byte| byte == 0) && answer.len() <= 76, "{answer:?}");

@@ -59,7 +59,8 @@ fn connect(
     memory.commit_pages(0, SIZE).unwrap();
     let target =
         Target::open(provider, Ipv4Addr::LOCALHOST.into(), memory.clone(), vec![ALLOWED]).unwrap();
-    let (address, (pause, paused)) = (target.address(), UnixStream::pair().unwrap());
+    let address = target.address();
+    let (pause, paused) = UnixStream::pair().unwrap();
     let target = Arc::new(Mutex::new(Some(target)));
     let served = Arc::new(Served { target: target.clone(), pause, overstates_keys });
     std::thread::spawn(move || -> std::io::Result<()> {
@@ -81,17 +82,20 @@ fn bytes_of(memory: &impl Memory, range: Range<u64>) -> Vec<u8> {
 #[ignore = "needs libfabric: run .ci/fabric"]
 fn random_operations_do_what_they_do_on_local_memory() {
     for (seed, provider) in [(1, Provider::Tcp), (2, Provider::TcpAsVerbs)] {
-        let ((shared, remote, _), (model, ..)) =
-            (connect(provider, false, 60), connect(provider, false, 60));
+        let (shared, remote, _) = connect(provider, false, 60);
+        let (model, ..) = connect(provider, false, 60);
         let mut rng = fastrand::Rng::with_seed(seed);
         for step in 0..3000 {
             // Around a page boundary, and so close together that batches overlap.
-            let (at, number) = (8000 + rng.u64(..400), rng.u64(..3));
-            let (word, mut bytes) = (at / 8 * 8, vec![0; rng.usize(..2000) >> rng.u32(..8)]);
+            let at = 8000 + rng.u64(..400);
+            let number = rng.u64(..3);
+            let word = at / 8 * 8;
+            let mut bytes = vec![0; rng.usize(..2000) >> rng.u32(..8)];
             rng.fill(&mut bytes);
             let choice = rng.u8(..16);
             let apply = |memory: &dyn Memory| {
-                let (mut read, mut words) = (bytes.clone(), vec![0; bytes.len() / 4]);
+                let mut read = bytes.clone();
+                let mut words = vec![0; bytes.len() / 4];
                 let result = match choice {
                     0..4 => memory.write(at, &bytes).map(|()| 0),
                     4..7 => memory.store(word, number, Relaxed).map(|()| 0),
@@ -124,7 +128,8 @@ fn random_operations_do_what_they_do_on_local_memory() {
 #[test]
 #[ignore = "needs libfabric: run .ci/fabric"]
 fn remote_and_local_atomics_lose_nothing() {
-    let ((local, remote, _), at) = (connect(Provider::Tcp, false, 60), ALLOWED.start);
+    let (local, remote, _) = connect(Provider::Tcp, false, 60);
+    let at = ALLOWED.start;
     std::thread::scope(|scope| {
         let adder =
             scope.spawn(|| (0..1000).try_for_each(|_| remote.fetch_add(at, 1 << 40).map(drop)));
@@ -165,7 +170,8 @@ fn nothing_outside_the_allowed_range_can_be_changed() {
 #[test]
 #[ignore = "needs libfabric: run .ci/fabric"]
 fn an_operation_that_is_fenced_on_its_way_fails_and_never_lands() {
-    let ((local, remote, served), at) = (connect(Provider::Tcp, false, 2), ALLOWED.start);
+    let (local, remote, served) = connect(Provider::Tcp, false, 2);
+    let at = ALLOWED.start;
     remote.store(at, 1, SeqCst).unwrap();
     served.with_target(|target| {
         // These reach the target's socket while nobody serves it.

@@ -107,7 +107,8 @@ fn the_bank_audit_holds_through_kills_partitions_and_restarts() {
     if skipped_without_root("the_bank_audit_holds_through_kills_partitions_and_restarts") {
         return;
     }
-    let (sandbox, flags) = (sandbox(), "-n 5 --local 1 --interval 50ms --keep 100000");
+    let sandbox = sandbox();
+    let flags = "-n 5 --local 1 --interval 50ms --keep 100000";
     let network = Network::new(&sandbox);
     let daemon = network.run(flags, &BANK);
     let all_pay = |daemon: &Daemon| {
@@ -154,7 +155,8 @@ fn the_bank_audit_holds_through_kills_partitions_and_restarts() {
         host.wait().expect(3, &["lost the daemon", "the job was stopped"]);
     }
 
-    let (job, mut commits) = (sandbox.job(), vec![0; 5]);
+    let job = sandbox.job();
+    let mut commits = [0; 5];
     let ids = job.checkpoints().unwrap();
     assert!(ids.len() >= 8);
     for id in ids {

@@ -11,7 +11,8 @@ const COUNT: [&str; 3] = ["remote-worker", "count", "counted"];
 
 /// One local worker and two remote ones use all of the interface, and check each other's values.
 fn tour(flags: &str, largest: usize) {
-    let (sandbox, worker) = (sandbox(), ["remote-worker", "tour", &largest.to_string()]);
+    let sandbox = sandbox();
+    let worker = ["remote-worker", "tour", &largest.to_string()];
     let (daemon, address) =
         listen(&sandbox, &format!("-n 3 --local 1 --max-restarts 1 {flags}"), &worker);
     join(&sandbox, &format!("{address} -n 2"), &worker).wait().expect(0, &["the job is complete"]);
@@ -135,7 +136,8 @@ fn remote_workers_follow_the_job_to_a_new_segment() {
     let sandbox = sandbox();
     let (daemon, address) = listen(&sandbox, "", &[]);
     let _host = join(&sandbox, &address, &COUNT);
-    let (before, old) = (await_commits(&daemon, 0).commit, sandbox.segment());
+    let before = await_commits(&daemon, 0).commit;
+    let old = sandbox.segment();
     old.remove().unwrap();
     sandbox.ctl(&["kill", "0"]).ok();
     wait_until("the job has moved", || sandbox.segment() != old);

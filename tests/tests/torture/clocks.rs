@@ -9,7 +9,9 @@ use crate::words;
 #[test]
 fn every_synchronous_protocol_survives_the_semi_synchronous_clock() {
     let sandbox = Sandbox::default();
-    let (mut overruns, mut operations, mut kills) = (0, 0, 0);
+    let mut overruns = 0;
+    let mut operations = 0;
+    let mut kills = 0;
     for protocol in Protocol::all().filter(|it| it.facts().model == Model::Synchronous) {
         let line = format!(
             "torture --protocol {protocol} --clock semi-sync --seconds 0 --min-kills 15 --sigstop"

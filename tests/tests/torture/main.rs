@@ -96,7 +96,8 @@ fn a_killed_driver_leaves_no_process_and_no_segment() {
 #[test]
 fn the_catalogue_lists_each_protocol_with_its_roles() {
     let sandbox = Sandbox::default();
-    let (listed, table) = (sandbox.ctl_json(&["protocols"]), sandbox.ctl(&["protocols"]).ok());
+    let listed = sandbox.ctl_json(&["protocols"]);
+    let table = sandbox.ctl(&["protocols"]).ok();
     let listed = listed["protocols"].as_array().unwrap();
     assert_eq!(listed.len(), Protocol::all().count());
     for entry in listed {

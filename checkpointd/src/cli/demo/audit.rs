@@ -66,7 +66,8 @@ pub fn run(options: &DemoOptions) -> Result<()> {
         options.protocol
     );
 
-    let (mut tally, half) = (Tally::default(), options.seconds.0 / 2);
+    let mut tally = Tally::default();
+    let half = options.seconds.0 / 2;
     let daemon = DemoDaemon::start(&directory, options)?;
     let job = job::open(&path)?;
     say!("Killing them at random with SIGKILL...");
@@ -113,7 +114,8 @@ fn kill_and_read(
     time: Duration,
     tally: &mut Tally,
 ) -> Result<()> {
-    let (began, commits_before) = (Instant::now(), commits(&job.snapshot()?));
+    let began = Instant::now();
+    let commits_before = commits(&job.snapshot()?);
     let mut next_kill = began;
     loop {
         if Instant::now() >= next_kill {
@@ -158,7 +160,8 @@ struct DemoDaemon<'a>(Child, &'a Directory);
 
 impl<'a> DemoDaemon<'a> {
     fn start(directory: &'a Directory, options: &DemoOptions) -> Result<Self> {
-        let (program, path) = (std::env::current_exe()?, directory.path());
+        let program = std::env::current_exe()?;
+        let path = directory.path();
         let log = File::options().create(true).append(true).open(path.join(LOG))?;
         let mut command = Command::new(&program);
         command.args(["run", "--interval=250ms", "--keep=1000", "--protocol", &options.protocol]);

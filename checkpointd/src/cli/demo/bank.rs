@@ -40,7 +40,8 @@ pub fn total(accounts: &[Account]) -> u64 {
 
 pub fn work() -> Result<()> {
     let mut w = job::attach()?;
-    let (rank, workers) = (w.rank(), w.workers());
+    let rank = w.rank();
+    let workers = w.workers();
     loop {
         let mut accounts = Account::read_all(&w.snapshot()?)?;
         let sent_to_me: Vec<u64> = accounts.iter().map(|payer| payer.sent[rank]).collect();

@@ -32,14 +32,17 @@ impl Page {
 }
 
 pub fn render(status: &Status, directory: &Directory, keys: &[String]) -> String {
-    let (mut page, running) = (Page::default(), status.state == JobState::Running);
-    let (version, protocol) = (env!("CARGO_PKG_VERSION"), quote(&status.protocol));
+    let mut page = Page::default();
+    let running = status.state == JobState::Running;
+    let version = env!("CARGO_PKG_VERSION");
+    let protocol = quote(&status.protocol);
     let labels = format!("{{version=\"{version}\",protocol={protocol}}}");
     page.family("info", "The daemon's version and the job's protocol.", [(labels, 1)]);
     page.single("running", "0 while the job starts or stops.", Some(u8::from(running)));
     page.single("segment_bytes", "Shared memory in use.", status.segment_bytes);
 
-    let (newest, failing) = (status.checkpoint.as_ref(), u8::from(status.error.is_some()));
+    let newest = status.checkpoint.as_ref();
+    let failing = u8::from(status.error.is_some());
     let time = newest.and_then(|newest| humantime::parse_rfc3339(&newest.time).ok());
     let time = time.and_then(|time| Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs_f64()));
     page.single("checkpoint_failing", "1 if the last attempt failed.", Some(failing));
@@ -74,7 +77,8 @@ pub fn render(status: &Status, directory: &Directory, keys: &[String]) -> String
 
 /// By their labels, since a series must not appear twice.
 fn values(directory: &Directory, keys: &[String]) -> job::Result<BTreeMap<String, String>> {
-    let (cut, mut samples) = (job::open(directory.path())?.snapshot()?, BTreeMap::new());
+    let cut = job::open(directory.path())?.snapshot()?;
+    let mut samples = BTreeMap::new();
     let workers = cut.workers().iter().enumerate().map(|(rank, state)| (rank.to_string(), state));
     for (rank, state) in workers.chain([("shared".into(), cut.shared())]) {
         for key in keys {

@@ -92,7 +92,9 @@ impl Server {
 
 /// The method, and the path without its query. `None` if the request is malformed or too long.
 fn read_request(stream: &mut TcpStream) -> io::Result<Option<(String, String)>> {
-    let (mut buffer, mut len, began) = ([0; MAX_REQUEST], 0, Instant::now());
+    let mut buffer = [0; MAX_REQUEST];
+    let mut len = 0;
+    let began = Instant::now();
     loop {
         // A timeout of zero is an error, which ends a request that only trickles in.
         stream.set_read_timeout(Some(PATIENCE.saturating_sub(began.elapsed())))?;

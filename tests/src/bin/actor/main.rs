@@ -49,7 +49,8 @@ fn count() -> Result<()> {
 /// Commits once, and is killed half-way through the next. It stops after commits 20, 1020 and so on.
 fn die_mid_commit() -> Result<()> {
     let mut w = job::attach()?;
-    let (last, block) = (w.last_commit(), |commit: u64| vec![commit as u8; 1 << 16]);
+    let last = w.last_commit();
+    let block = |commit: u64| vec![commit as u8; 1 << 16];
     if last > 0 {
         assert_eq!((w.keys().len(), w.get("count")?), (2, Some(last)));
         assert!(w.get("block")? == Some(block(last)), "commit {last} is torn");
@@ -67,7 +68,8 @@ fn die_mid_commit() -> Result<()> {
 }
 
 fn flood() -> Result<()> {
-    let (mut w, mut count) = (job::attach()?, 0u64);
+    let mut w = job::attach()?;
+    let mut count = 0u64;
     loop {
         count += 1;
         w.put("count", count)?;

@@ -41,18 +41,21 @@ fn commit(w: &mut Worker, step: u64) -> Result<u64> {
 }
 
 pub fn commit_without_help() -> Result<()> {
-    let (mut w, mut allocations) = (job::attach()?, 0);
+    let mut w = job::attach()?;
+    let mut allocations = 0;
     // Warm up with a third buffer for each key, which a held cut calls for.
     for step in 0..100 {
         let _cut = w.snapshot()?;
         (0..3).try_for_each(|_| commit(&mut w, step).map(drop))?;
     }
     for step in 0..100 {
-        let (_cut, before) = (w.snapshot()?, ALLOCATIONS.load(Relaxed));
+        let _cut = w.snapshot()?;
+        let before = ALLOCATIONS.load(Relaxed);
         (0..3).try_for_each(|_| commit(&mut w, step).map(drop))?;
         allocations += ALLOCATIONS.load(Relaxed) - before;
     }
-    let (_cut, before) = (w.snapshot()?, ALLOCATIONS.load(Relaxed));
+    let _cut = w.snapshot()?;
+    let before = ALLOCATIONS.load(Relaxed);
     // SAFETY: this only restricts the process.
     let refused =
         unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_STRICT as libc::c_ulong) };

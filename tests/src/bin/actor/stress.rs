@@ -27,7 +27,8 @@ fn fill(bytes: &mut [u8], word: [u8; 8]) {
 
 fn check(cut: &Cut, acknowledged_before: [u64; WRITERS]) -> Result<()> {
     for rank in 0..WRITERS {
-        let (state, commit) = (&cut[rank], cut[rank].commit());
+        let state = &cut[rank];
+        let commit = cut[rank].commit();
         assert!(commit >= acknowledged_before[rank], "a cut misses a commit that had returned");
         let Some(value) = state.get::<&[u8]>("value")? else {
             assert_eq!(commit, 0, "a value is missing");
@@ -60,7 +61,8 @@ fn check(cut: &Cut, acknowledged_before: [u64; WRITERS]) -> Result<()> {
 }
 
 fn write(w: &mut Worker, seen: u64) -> Result<u64> {
-    let (rank, number) = (w.rank(), w.last_commit() + 1);
+    let rank = w.rank();
+    let number = w.last_commit() + 1;
     let mut commit = w.begin();
     commit
         .write("value", &Type::Bytes, size_of(number), |bytes| fill(bytes, word_of(rank, number)))
@@ -96,7 +98,8 @@ pub fn work() -> Result<()> {
         own.set_len(w.last_commit()).unwrap();
     }
     loop {
-        let (before, cut) = (acknowledged(), w.snapshot()?);
+        let before = acknowledged();
+        let cut = w.snapshot()?;
         let Some(own) = files.get(rank) else {
             check(&cut, before)?;
             w.put("cuts", w.last_commit())?;
