@@ -1,6 +1,8 @@
 //! Keyed state: each worker has named values, and changes any number of them in one commit.
 
 pub mod adapter;
+#[doc(hidden)]
+pub mod reserved;
 pub mod shared;
 
 use shm_registers::Memory;

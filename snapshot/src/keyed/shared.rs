@@ -5,7 +5,7 @@
 //! before the write that overtook it. That is why it must be alone in its commit: other keys in the
 //! commit could show that it came later.
 
-use super::{Keyed, MAX_NAME, Tag};
+use super::{Keyed, MAX_NAME, Tag, reserved};
 use crate::{Error, Result};
 
 /// Starts the name of a worker's copy. No UTF-8 text contains this byte.
@@ -23,9 +23,14 @@ pub fn put(
     if key.len() >= MAX_NAME {
         return Err(Error::Refused(format!("a shared key has at most {} bytes", MAX_NAME - 1)));
     }
+    let name = copy_name(key);
+    if reserved::key_of(&name).is_some() {
+        let key = String::from_utf8_lossy(key);
+        return Err(Error::Refused(format!("the shared key {key:?} is reserved: choose another")));
+    }
     let detail = [&ticket.to_le_bytes(), tag.detail].concat();
     let tag = Tag { kind: tag.kind, detail: &detail };
-    writer.put(&copy_name(key), tag, bytes)?;
+    writer.put(&name, tag, bytes)?;
     writer.commit()
 }
 

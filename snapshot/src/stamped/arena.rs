@@ -17,6 +17,7 @@ pub(super) struct Buffer {
     pub(super) until: u64,
     pub(super) slot: Slot,
     pub(super) contents: Contents,
+    /// 0 if a later version owns the block.
     pub(super) capacity: u64,
     /// Where it differs from the key's newest bytes. `None` means anywhere.
     pub(super) stale: Option<Box<Stale>>,
@@ -102,7 +103,7 @@ impl Arena {
         self.heap.back(memory, block, self.table.heap.end)
     }
 
-    fn take_slot(&mut self, memory: &(impl Memory + Host)) -> Result<Slot> {
+    pub(super) fn take_slot(&mut self, memory: &(impl Memory + Host)) -> Result<Slot> {
         if let Some(slot) = self.free_slots.pop() {
             return Ok(slot);
         }
@@ -128,7 +129,9 @@ impl Arena {
         match buffer.pinned_by(pins) {
             Some(pin) => self.held.entry(pin).or_default().push(buffer),
             None => {
-                self.heap.free(buffer.block());
+                if buffer.capacity > 0 {
+                    self.heap.free(buffer.block());
+                }
                 self.free_slots.push(buffer.slot);
             }
         }

@@ -6,6 +6,7 @@ use shm_registers::{Host, Memory};
 
 use super::layout::Layout;
 use super::order;
+use super::steps::hold;
 use super::table::{Contents, hash_name};
 use crate::keyed::Version;
 use crate::{Error, Result};
@@ -15,6 +16,7 @@ pub struct Cut<M: Memory> {
     memory: M,
     layout: Layout,
     seat: usize,
+    /// What the seat says while this is held.
     time: u64,
     commits: Vec<u64>,
 }
@@ -29,6 +31,19 @@ impl<M: Memory> Cut<M> {
         layout.check_seat(seat)?;
         let mut cut = Self { memory, layout, seat, time: 0, commits: Vec::new() };
         (cut.time, cut.commits) = order::scan(&cut.memory, &layout, seat)?;
+        Ok(cut)
+    }
+
+    /// As [`Cut::take`], but of the line: the newest step that all workers hold. Until there is one,
+    /// it has each worker as it was before its first step.
+    #[doc(hidden)]
+    pub fn take_line(memory: M, layout: Layout, seat: usize) -> Result<Self>
+    where
+        M: Host,
+    {
+        layout.check_seat(seat)?;
+        let mut cut = Self { memory, layout, seat, time: 0, commits: Vec::new() };
+        (cut.time, cut.commits) = hold::take(&cut.memory, &layout, seat)?;
         Ok(cut)
     }
 

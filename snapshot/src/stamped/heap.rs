@@ -113,6 +113,12 @@ impl Heap {
         if self.freed_since_trim > allowed { self.trim(host) } else { Ok(()) }
     }
 
+    /// Gives pages back unless very few are idle.
+    pub(super) fn trim_tightly(&mut self, host: &impl Host) -> Result<()> {
+        let allowed = (self.slack / 64).max(self.used / 64);
+        if self.freed_since_trim > allowed { self.trim(host) } else { Ok(()) }
+    }
+
     /// Gives back every page that holds nothing.
     pub(super) fn trim(&mut self, host: &impl Host) -> Result<()> {
         self.freed_since_trim = 0;

@@ -36,21 +36,18 @@ impl Key {
         self.position(OPEN).map(|position| &self.buffers[position])
     }
 
-    /// The value's buffer and the one to write next, if they are the first two, no cut as new as
-    /// `newest_pin` needs the second, and it is labelled for such a value: the steady state.
+    /// The value's buffer and the one to write next, if they are the first two, the second
+    /// `is_free`, and it is labelled for such a value: the steady state.
     #[inline(always)]
     pub(super) fn ready_pair(
         &mut self,
-        newest_pin: u64,
+        is_free: impl FnOnce(&Buffer) -> bool,
         tag: Tag,
         len: u64,
     ) -> Option<(&mut Buffer, &mut Buffer)> {
         let [first, second, ..] = &mut self.buffers[..] else { return None };
         let (current, next) = if first.until == OPEN { (first, second) } else { (second, first) };
-        (current.until == OPEN
-            && next.from > newest_pin
-            && next.is_labelled(tag, len)
-            && !self.patched)
+        (current.until == OPEN && is_free(next) && next.is_labelled(tag, len) && !self.patched)
             .then_some((current, next))
     }
 
@@ -92,6 +89,14 @@ impl Key {
         for buffer in self.buffers.extract_if(.., unwanted) {
             arena.discard(buffer, pins);
         }
+    }
+
+    /// Discards the spare buffers but one, or all if one is staged.
+    pub(super) fn discard_extra_spares(&mut self, arena: &mut Arena, pins: &[u64]) {
+        let kept = self.spare(pins).map(|position| self.buffers[position].contents.at);
+        self.discard_buffers(arena, pins, |buffer| {
+            buffer.until < OPEN && Some(buffer.contents.at) != kept
+        });
     }
 
     /// Discards old buffers that the key is unlikely to use again: all of them, if it is deleted.

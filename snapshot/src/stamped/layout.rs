@@ -9,6 +9,8 @@
 //!                                 table of versions            up to a quarter of the arena
 //!                                 heap                         the rest
 //! ```
+//!
+//! `steps/words.rs` uses what these leave of their cache lines.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};

@@ -6,6 +6,7 @@
 //!   which space nobody needs. They are rebuilt from the table after a kill, so no kill can
 //!   leave them half changed.
 //! - `cut` is the reader.
+//! - `steps` keeps one step that all workers hold, for jobs in lock step.
 //!
 //! The caller sees to it that each worker has one [`Writer`], and each seat one [`Cut`], at a time.
 
@@ -17,10 +18,13 @@ mod layout;
 mod object;
 mod order;
 mod stale;
+mod steps;
 mod table;
 mod writer;
 
 pub use cut::{Cut, Location};
 pub use layout::Layout;
 pub use object::Object;
+#[doc(hidden)]
+pub use steps::line::{Approach, Steps};
 pub use writer::Writer;

@@ -83,7 +83,7 @@ fn fix_time(memory: &impl Memory, seat_at: u64, pending: u64) -> Result<u64> {
 }
 
 #[inline(always)]
-fn replace(memory: &impl Memory, at: u64, expected: u64, new: u64) -> Result<u64> {
+pub(super) fn replace(memory: &impl Memory, at: u64, expected: u64, new: u64) -> Result<u64> {
     let held = memory.compare_and_swap(at, expected, new)?;
     Ok(if held == expected { new } else { held })
 }
@@ -98,31 +98,56 @@ pub(super) fn forward(
     pins: &mut Vec<u64>,
 ) -> Result<()> {
     pins.clear();
+    for_occupied_seats(memory, layout, |seat| {
+        let mut time = memory.load(layout.seat(seat), Acquire)?; // [leave]
+        if time >= WAITING {
+            time = fix_time(memory, layout.seat(seat), time)?;
+        }
+        if time == FREE || time >= stamp {
+            return Ok(());
+        }
+        let pin = layout.pin(worker, seat);
+        if memory.load(pin, Relaxed)? == time {
+            pins.push(memory.load(pin + WORD, Relaxed)?);
+        } else {
+            let previous = commit.saturating_sub(1);
+            memory.store(pin + WORD, previous, Relaxed)?;
+            memory.store(pin, time, Release)?; // [pin]
+            pins.push(previous);
+        }
+        Ok(())
+    })
+}
+
+#[inline(always)]
+pub(super) fn for_occupied_seats(
+    memory: &impl Memory,
+    layout: &Layout,
+    mut visit: impl FnMut(usize) -> Result<()>,
+) -> Result<()> {
     for first in (0..layout.seats()).step_by(64) {
         let mut occupied = memory.load(bit_of(first).0, Acquire)?; // [seat] [leave]
         occupied &= u64::MAX >> 64usize.saturating_sub(layout.seats() - first);
         while occupied != 0 {
-            let seat = first + occupied.trailing_zeros() as usize;
+            visit(first + occupied.trailing_zeros() as usize)?;
             occupied &= occupied - 1;
-            let mut time = memory.load(layout.seat(seat), Acquire)?; // [leave]
-            if time >= WAITING {
-                time = fix_time(memory, layout.seat(seat), time)?;
-            }
-            if time == FREE || time >= stamp {
-                continue;
-            }
-            let pin = layout.pin(worker, seat);
-            if memory.load(pin, Relaxed)? == time {
-                pins.push(memory.load(pin + WORD, Relaxed)?);
-            } else {
-                let previous = commit.saturating_sub(1);
-                memory.store(pin + WORD, previous, Relaxed)?;
-                memory.store(pin, time, Release)?; // [pin]
-                pins.push(previous);
-            }
         }
     }
     Ok(())
+}
+
+/// Marks a seat as occupied, and returns a fresh nonce. That keeps a slow helper of an earlier
+/// reader from giving this one a stale answer.
+#[inline(always)]
+pub(super) fn occupy(memory: &(impl Memory + Host), layout: &Layout, seat: usize) -> Result<u64> {
+    let nonce_at = layout.seat(seat) + WORD;
+    let nonce = memory.load(nonce_at, Relaxed)?.wrapping_add(1);
+    if nonce == 1 {
+        layout.back_pins(memory, seat)?;
+    }
+    set_occupied(memory, seat, true)?;
+    memory.store(nonce_at, nonce, Relaxed)?;
+    Ok(nonce)
 }
 
 /// Occupies a seat, whatever a dead reader left in it, and returns the cut's time and each
@@ -134,14 +159,7 @@ pub(super) fn scan(
     seat: usize,
 ) -> Result<(u64, Vec<u64>)> {
     let seat_at = layout.seat(seat);
-    let nonce_at = layout.seat(seat) + WORD;
-    // A fresh nonce keeps a slow helper of an earlier scan from giving this one a stale time.
-    let nonce = memory.load(nonce_at, Relaxed)?.wrapping_add(1);
-    if nonce == 1 {
-        layout.back_pins(memory, seat)?;
-    }
-    set_occupied(memory, seat, true)?;
-    memory.store(nonce_at, nonce, Relaxed)?;
+    let nonce = occupy(memory, layout, seat)?;
     memory.store(seat_at, WAITING | nonce, Release)?; // [leave]
     let time = fix_time(memory, seat_at, WAITING | nonce)?;
     if !(1..LIMIT).contains(&time) || memory.load(CLOCK_GUARD, Relaxed)? != GUARD {

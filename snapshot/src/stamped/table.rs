@@ -5,6 +5,8 @@
 //! state at commit `c` is the slots whose interval contains `c`. A delete only ends an interval,
 //! and so needs no memory.
 //!
+//! After a rollback, slots with different intervals may point at one block.
+//!
 //! A slot that some cut selects keeps everything but `until`, which stays above that cut's commit.
 //! Any other slot may be reused under a reader's eyes, always with `from` above the reader's commit.
 //! `[interval]`: the writer stores `from` before `until`, and readers load them the other way
@@ -40,7 +42,7 @@ pub(super) fn hash_name(name: &[u8]) -> u32 {
 }
 
 /// What a block holds, and where it is.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Contents {
     pub(super) at: u64,
     pub(super) len: u64,

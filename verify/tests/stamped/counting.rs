@@ -10,6 +10,8 @@ use std::time::Duration;
 use shm_registers::{Fault, Host, Memory};
 use verify::sim::SimMemory;
 
+use crate::steps::sabotage::Saboteur;
+
 const CLOCK: u64 = 8;
 /// The bit of a pending seat and of an unset stamp.
 const WAITING: u64 = 1 << 63;
@@ -37,6 +39,7 @@ pub struct Gauges {
 pub struct CountingMemory {
     pub memory: SimMemory,
     pub defect: Option<Defect>,
+    pub saboteur: Option<Rc<Saboteur>>,
     /// A writer's pins; `None` for a reader.
     pub pins: Option<Range<u64>>,
     pub gauges: Rc<Gauges>,
@@ -44,7 +47,7 @@ pub struct CountingMemory {
 
 impl CountingMemory {
     pub fn plain(memory: SimMemory) -> Self {
-        Self { memory, defect: None, pins: None, gauges: Rc::default() }
+        Self { memory, defect: None, saboteur: None, pins: None, gauges: Rc::default() }
     }
 
     /// Runs an operation, and fails the test if it takes more than `bound` accesses.
@@ -77,6 +80,10 @@ impl Memory for CountingMemory {
         if let Some(early) = self.gauges.early_clock.take() {
             return Ok(early);
         }
+        if let Some(saboteur) = &self.saboteur {
+            let word = self.access().load(saboteur.redirect(at), order)?;
+            return Ok(saboteur.loaded(at, word, self.gauges.recovering.get()));
+        }
         let word = self.access().load(at, order)?;
         Ok(match (self.defect, &self.pins) {
             (Some(Defect::NoHelpForPendingSeat), Some(_)) if word >= WAITING => 0,
@@ -95,6 +102,9 @@ impl Memory for CountingMemory {
 
     fn store(&self, at: u64, value: u64, order: Ordering) -> Result<(), Fault> {
         let recovering = self.gauges.recovering.get();
+        if self.saboteur.as_ref().is_some_and(|it| it.drops_store(at, value, recovering)) {
+            return Ok(());
+        }
         let is_pin = self.pins.as_ref().is_some_and(|pins| pins.contains(&at));
         match self.defect {
             Some(Defect::RestartWithoutForward) if recovering && is_pin => return Ok(()),

@@ -4,6 +4,7 @@ mod counting;
 mod memory;
 mod script;
 mod shared;
+mod steps;
 mod trial;
 mod weak;
 

@@ -28,7 +28,7 @@ const PUBLISH: u64 = 4;
 const CHANGE: u64 = 2 * FORWARD + 4 + 6 + 8;
 /// Three keys, each with a version for every seat and two more, and as many that are being replaced.
 const SLOTS: u64 = 2 * 3 * (SEATS as u64 + 2);
-const RECOVERY: u64 = 7 + FORWARD + 12 * SLOTS;
+const RECOVERY: u64 = 13 + FORWARD + 12 * SLOTS;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Trouble {
@@ -275,6 +275,7 @@ impl Trial {
                 let counting = CountingMemory {
                     memory,
                     defect: self.defect,
+                    saboteur: None,
                     pins,
                     gauges: Rc::<Gauges>::default(),
                 };

@@ -11,7 +11,7 @@ use loom::cell::Cell;
 use loom::sync::atomic::{AtomicU64, fence};
 use shm_registers::{Fault, Host, LINE, Memory, WORD};
 use snapshot::keyed::{Keyed, Tag};
-use snapshot::stamped::{Cut, Layout, Writer};
+use snapshot::stamped::{Approach, Cut, Layout, Steps, Writer};
 
 /// To show that the models can fail.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,6 +20,7 @@ enum Weakened {
     HeadStore,
     ReleaseStores,
     Fence,
+    LeavingStore,
 }
 
 /// Words are atomics. Bytes lie in cells, a line each, where loom reports any race.
@@ -33,6 +34,11 @@ impl Loom {
         let words = (0..layout.size() / WORD).map(|_| AtomicU64::new(0)).collect();
         let lines = (0..layout.size() / LINE).map(|_| Cell::new([0; LINE as usize])).collect();
         let memory = Self(Rc::new((words, lines)), weakened);
+        // A `SeqCst` load never sees a store that happened before a `SeqCst` one to the same word.
+        // Loom knows that only if both are `SeqCst`, so steps' first words and pledges are, here.
+        for at in (128..192).step_by(WORD as usize) {
+            memory.store(at, 0, SeqCst).unwrap();
+        }
         layout.init(&memory).unwrap();
         memory
     }
@@ -54,7 +60,9 @@ impl Memory for Loom {
     fn store(&self, at: u64, value: u64, order: Ordering) -> Result<(), Fault> {
         let order = match (self.1, order) {
             (Weakened::HeadStore, SeqCst) if value > 1 => Release,
+            (Weakened::LeavingStore, SeqCst) if value >> 60 == 3 => Release,
             (Weakened::ReleaseStores, Release) => Relaxed,
+            (_, Release) if value >> 60 == 2 => SeqCst,
             _ => order,
         };
         self.word(at).store(value, order);
@@ -127,6 +135,7 @@ fn model(preemptions: usize, body: impl Fn() + Send + Sync + 'static) {
     });
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound = Some(preemptions);
+    builder.max_branches = 10_000;
     builder.check(body);
 }
 
@@ -185,4 +194,65 @@ fn two_workers_that_commit_and_then_cut_agree_on_the_order() {
         let cuts = [first(), second.join().unwrap()];
         assert!(cuts[0][0] == 1 && cuts[1][1] == 1 && cuts.contains(&vec![1, 1]), "{cuts:?}");
     });
+}
+
+/// Commits a value that is the step's own number.
+fn commit_step(writer: &mut Writer<Loom>, step: u8) {
+    writer.put(b"k", Tag::default(), &[step]).unwrap();
+    writer.commit_step(step.into()).unwrap();
+}
+
+/// The step that all workers have at the line, read in place.
+fn read_line(memory: Loom, layout: Layout) -> u8 {
+    let cut = Cut::take_line(memory, layout, 0).unwrap();
+    let first_bytes: Vec<_> = (0..layout.workers())
+        .flat_map(|worker| cut.versions(worker).unwrap())
+        .map(|version| cut.read(&version).unwrap()[0])
+        .collect();
+    assert_eq!(first_bytes, vec![first_bytes[0]; 2 * layout.workers()]);
+    first_bytes[0]
+}
+
+/// A writer moves the line on and reuses its buffers while a reader holds one.
+fn steps_under_a_reader(weakened: Weakened) {
+    model(1, move || {
+        let layout = Layout::new(1, 1, 2048, LINE).unwrap();
+        let memory = Loom::new(layout, weakened);
+        let mut writer = Writer::join(memory.clone(), layout, 0).unwrap();
+        commit_step(&mut writer, 1);
+        commit_step(&mut writer, 2);
+        let reader = loom::thread::spawn(move || read_line(memory, layout));
+        commit_step(&mut writer, 3);
+        commit_step(&mut writer, 4);
+        assert!(reader.join().unwrap() >= 2);
+    });
+}
+
+#[test]
+fn the_line_is_read_whole_while_it_moves() {
+    steps_under_a_reader(Weakened::Nothing);
+    assert!(catch_unwind(|| steps_under_a_reader(Weakened::ReleaseStores)).is_err());
+}
+
+/// A worker lets a step go while another asks for it.
+fn want_a_leaving_step(weakened: Weakened) {
+    model(1, move || {
+        let layout = Layout::new(2, 1, 2048, LINE).unwrap();
+        let memory = Loom::new(layout, weakened);
+        let mut leader = Writer::join(memory.clone(), layout, 0).unwrap();
+        (1..=3).for_each(|step| commit_step(&mut leader, step));
+        commit_step(&mut Writer::join(memory.clone(), layout, 1).unwrap(), 2);
+        let theirs = memory.clone();
+        let asker = loom::thread::spawn(move || Steps::new(&theirs, &layout).approach(2).unwrap());
+        commit_step(&mut leader, 4);
+        if asker.join().unwrap() == Approach::Reached {
+            assert_eq!(read_line(memory, layout), 2);
+        }
+    });
+}
+
+#[test]
+fn a_step_that_is_reached_is_kept() {
+    want_a_leaving_step(Weakened::Nothing);
+    assert!(catch_unwind(|| want_a_leaving_step(Weakened::LeavingStore)).is_err());
 }

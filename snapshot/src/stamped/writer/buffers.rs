@@ -76,6 +76,7 @@ impl<M: Memory + Host> Writer<M> {
 
     /// When memory is short, gives up every spare buffer and idle page and tries once more.
     fn allocate(&mut self, bytes: u64) -> Result<Buffer> {
+        self.has_grown = true;
         if self.arena.waits_for_readers() {
             self.forward()?;
             self.next_cleanup = AT_ONCE;
@@ -98,12 +99,33 @@ impl<M: Memory + Host> Writer<M> {
     }
 
     /// Serves the cuts that the head is too new for, and learns which commits are still held.
-    fn forward(&mut self) -> Result<()> {
+    pub(super) fn forward(&mut self) -> Result<()> {
         let head = (self.head, self.stamp);
         order::forward(&self.memory, &self.layout, self.worker, head, &mut self.pins)?;
-        self.newest_pin = self.pins.iter().copied().max().unwrap_or(0);
-        self.arena.collect(&self.pins);
+        self.cut_pins = self.pins.len();
+        self.repin();
         Ok(())
+    }
+
+    /// Brings the pins of steps up to date, and takes back what no pin needs any more.
+    #[inline(always)]
+    pub(super) fn repin(&mut self) {
+        self.pins.truncate(self.cut_pins);
+        self.pledges.commits().for_each(|commit| self.pins.push(commit));
+        self.newest_pin = self.pins.iter().copied().max().unwrap_or(0);
+        if self.arena.waits_for_readers() {
+            self.arena.collect(&self.pins);
+        }
+    }
+
+    /// Leaves each key its value and one buffer to write next, and gives the other pages back.
+    #[inline(never)]
+    pub(super) fn shrink(&mut self) -> Result<()> {
+        self.has_grown = false;
+        for key in &mut self.keys.all {
+            key.discard_extra_spares(&mut self.arena, &self.pins);
+        }
+        self.arena.heap.trim_tightly(&self.memory)
     }
 
     /// Forwards, and then gives up what neither readers nor later commits will use.

@@ -5,6 +5,7 @@ use shm_registers::{Host, Memory};
 use super::state::{AT_ONCE, UNCACHED, Writer};
 use crate::Result;
 use crate::keyed::{Keyed, Tag, Version};
+use crate::stamped::arena::Buffer;
 use crate::stamped::key::STAGED;
 use crate::stamped::table::OPEN;
 
@@ -16,8 +17,8 @@ impl<M: Memory + Host> Writer<M> {
         let commit = self.head + 1;
         let len = bytes.len() as u64;
         let key = self.keys.guess(name).filter(|_| self.touched.is_empty() && len < UNCACHED);
-        let Some((current, next)) = key.and_then(|key| key.ready_pair(self.newest_pin, tag, len))
-        else {
+        let is_free = |next: &Buffer| next.from > self.newest_pin;
+        let Some((current, next)) = key.and_then(|key| key.ready_pair(is_free, tag, len)) else {
             return self.stage_and_commit(name, tag, bytes);
         };
         next.from = commit;
@@ -48,13 +49,22 @@ impl<M: Memory + Host> Writer<M> {
     #[inline(always)]
     pub fn reserve(&mut self, name: &[u8], tag: Tag, len: u64) -> Result<u64> {
         let number = self.touch(name);
-        let Some((_, next)) = self.keys.all[number].ready_pair(self.newest_pin, tag, len) else {
-            return self.reserve_any(number, tag, len);
-        };
-        next.from = self.head + 1;
-        next.until = STAGED;
-        next.slot.set_from(&self.memory, next.from)?;
-        Ok(next.contents.at)
+        let is_free = |next: &Buffer| next.from > self.newest_pin;
+        match self.keys.all[number].ready_pair(is_free, tag, len) {
+            Some((_, next)) => stage_in(next, &self.memory, self.head + 1),
+            None => self.reserve_among_pins(number, tag, len),
+        }
+    }
+
+    /// A worker that commits steps always comes here, since its newest step is a pin.
+    #[inline(never)]
+    fn reserve_among_pins(&mut self, number: usize, tag: Tag, len: u64) -> Result<u64> {
+        self.review_pledges()?;
+        let is_free = |next: &Buffer| next.pinned_by(&self.pins).is_none();
+        match self.keys.all[number].ready_pair(is_free, tag, len) {
+            Some((_, next)) => stage_in(next, &self.memory, self.head + 1),
+            None => self.reserve_any(number, tag, len),
+        }
     }
 
     #[inline(never)]
@@ -81,6 +91,15 @@ impl<M: Memory + Host> Writer<M> {
         }
         Ok(commit)
     }
+}
+
+/// Stages a buffer that is labelled already, and returns its offset.
+#[inline(always)]
+fn stage_in(buffer: &mut Buffer, memory: &impl Memory, commit: u64) -> Result<u64> {
+    buffer.from = commit;
+    buffer.until = STAGED;
+    buffer.slot.set_from(memory, commit)?;
+    Ok(buffer.contents.at)
 }
 
 impl<M: Memory + Host> Keyed for Writer<M> {

@@ -10,7 +10,9 @@
 mod buffers;
 mod commit;
 mod patch;
+mod pledges;
 mod recover;
+mod rollback;
 mod state;
 
 pub use state::Writer;

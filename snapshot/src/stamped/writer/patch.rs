@@ -12,6 +12,7 @@ use crate::stamped::table::{Contents, OPEN};
 
 impl<M: Memory + Host> Writer<M> {
     pub(super) fn stage_patch(&mut self, name: &[u8], offset: u64, bytes: &[u8]) -> Result<()> {
+        self.review_pledges()?;
         let key = self.keys.number(name).map(|number| &self.keys.all[number]);
         let base = key.and_then(|key| {
             key.position(if key.touched { STAGED } else { OPEN }).map(|at| (at, &key.buffers[at]))

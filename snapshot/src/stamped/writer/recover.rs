@@ -5,11 +5,14 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use shm_registers::{Host, Memory};
 
+use super::pledges::Pledges;
 use super::state::{AT_ONCE, Writer};
+use crate::keyed::{Keyed, reserved};
 use crate::stamped::arena::{Arena, Buffer};
 use crate::stamped::key::Keys;
 use crate::stamped::layout::Layout;
 use crate::stamped::order;
+use crate::stamped::steps::words::mark_of;
 use crate::stamped::table::{LIMIT, OPEN};
 use crate::{Error, Result};
 
@@ -24,6 +27,9 @@ impl<M: Memory + Host> Writer<M> {
         let stamp = head_words.settle(&memory, head)?;
         let mut pins = Vec::with_capacity(layout.seats());
         order::forward(&memory, &layout, worker, (head, stamp), &mut pins)?;
+        let cut_pins = pins.len();
+        let pledges = Pledges::recover(&memory, &layout, worker, head)?;
+        pins.extend(pledges.commits());
 
         let mut needed = Vec::new();
         let mut free_slots = Vec::new();
@@ -47,7 +53,8 @@ impl<M: Memory + Host> Writer<M> {
             },
         )?;
 
-        let blocks = needed.iter().map(Buffer::block).collect();
+        share_blocks(&mut needed);
+        let blocks = needed.iter().map(Buffer::block).filter(|block| !block.is_empty()).collect();
         let mut arena = Arena::new(&memory, table, blocks, free_slots)?;
         let mut keys = Keys::default();
         for buffer in needed {
@@ -61,7 +68,7 @@ impl<M: Memory + Host> Writer<M> {
             }
             keys.all[number].buffers.push(buffer);
         }
-        Ok(Self {
+        let mut writer = Self {
             memory,
             layout,
             worker,
@@ -70,12 +77,24 @@ impl<M: Memory + Host> Writer<M> {
             stamp,
             newest_pin: pins.iter().copied().max().unwrap_or(0),
             pins,
+            cut_pins,
             keys,
             touched: Vec::new(),
             crowded: VecDeque::new(),
             next_cleanup: AT_ONCE,
             arena,
-        })
+            has_grown: true,
+            pledges,
+        };
+        if !writer.pledges.kept.is_empty() {
+            writer.withdraw_undone(mark_of(writer.committed_step()?))?;
+        }
+        Ok(writer)
+    }
+
+    fn committed_step(&self) -> Result<Option<u64>> {
+        let Some(version) = self.find(reserved::STEP)? else { return Ok(None) };
+        reserved::decode_step(&self.read(&version)?).map(Some)
     }
 
     /// Joins a worker that has never committed, so that its first commit gets the number `first`.
@@ -86,5 +105,19 @@ impl<M: Memory + Host> Writer<M> {
         }
         memory.store(layout.head(worker).commit(), first - 1, SeqCst)?;
         Self::join(memory, layout, worker)
+    }
+}
+
+/// Gives each block that a rollback has put into several versions to the last of them, which then
+/// counts as the value since the first. So it is kept for as long as any of them is.
+fn share_blocks(buffers: &mut [Buffer]) {
+    let mut order: Vec<_> = (0..buffers.len()).collect();
+    order.sort_unstable_by_key(|&index| (buffers[index].contents.at, buffers[index].from));
+    for pair in order.windows(2) {
+        let [earlier, later] = buffers.get_disjoint_mut([pair[0], pair[1]]).expect("two indices");
+        if earlier.contents == later.contents && earlier.until <= later.from {
+            later.from = earlier.from;
+            earlier.capacity = 0;
+        }
     }
 }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use shm_registers::{Host, Memory};
 
+use super::pledges::Pledges;
 use crate::Result;
 use crate::stamped::arena::Arena;
 use crate::stamped::key::{Keys, STAGED};
@@ -22,8 +23,9 @@ pub struct Writer<M> {
     pub(super) head_words: Head,
     pub(super) head: u64,
     pub(super) stamp: u64,
-    /// Older commits that cuts hold, or held when we last looked.
+    /// The commits to keep: first those that cuts held when we last looked, then those of steps.
     pub(super) pins: Vec<u64>,
+    pub(super) cut_pins: usize,
     pub(super) newest_pin: u64,
     pub(super) keys: Keys,
     pub(super) touched: Vec<usize>,
@@ -32,6 +34,9 @@ pub struct Writer<M> {
     /// The commit after which to look at the readers even if there was no cut.
     pub(super) next_cleanup: u64,
     pub(super) arena: Arena,
+    /// Whether a buffer has been made since the last `shrink`.
+    pub(super) has_grown: bool,
+    pub(super) pledges: Pledges,
 }
 
 impl<M: Memory + Host> Writer<M> {
@@ -71,6 +76,7 @@ impl<M: Memory + Host> Writer<M> {
 
     #[inline(never)]
     pub(super) fn unstage(&mut self) {
+        self.pledges.reviewed_at = None;
         for number in self.touched.drain(..) {
             let key = &mut self.keys.all[number];
             key.touched = false;
