@@ -36,9 +36,13 @@ pub struct Leases(Option<Arc<LeaseFile>>);
 
 impl Leases {
     /// Opens an existing file.
+    ///
+    /// # Errors
+    /// If the file is missing, or cannot be opened for writing.
     pub fn open(path: &Path) -> io::Result<Self> {
         let identity = |file: fs::Metadata| (file.dev(), file.ino());
-        let (wanted, opened_in) = (identity(fs::symlink_metadata(path)?), Generation::current());
+        let wanted = identity(fs::symlink_metadata(path)?);
+        let opened_in = Generation::current();
         guard_table_against_fork();
         let mut table = lock(&OPEN_FILES);
         if let Some(open) = table.iter().find(|f| f.identity == wanted && f.opened_in == opened_in)
@@ -53,6 +57,9 @@ impl Leases {
     }
 
     /// Takes a lease unless another process, or another part of this one, holds it.
+    ///
+    /// # Errors
+    /// In a forked child, or if the file system cannot lock the file.
     pub fn try_take(&self, number: u64) -> io::Result<Option<Lease>> {
         let mut held = self.held()?;
         if held.contains(&number) {
@@ -67,6 +74,9 @@ impl Leases {
     }
 
     /// The pid of the lease's holder: 0 if it runs in a pid namespace that we cannot see.
+    ///
+    /// # Errors
+    /// As for [`Leases::try_take`].
     pub fn holder(&self, number: u64) -> io::Result<Option<u32>> {
         if self.held()?.contains(&number) {
             return Ok(Some(std::process::id()));

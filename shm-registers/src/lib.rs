@@ -5,7 +5,9 @@
 //! who owns a role in it.
 
 #![allow(unsafe_code)]
+#![warn(missing_docs, clippy::missing_errors_doc)]
 
+mod backing;
 mod bell;
 pub mod clock;
 mod copy;

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use nix::libc;
 
+use crate::backing::Backing;
 use crate::copy::{copy, stream};
 use crate::fault::Fault;
 use crate::memory::{LINE, Memory, WORD};
 use crate::os_services::OsServices;
-use crate::segment::Backing;
 
 /// Copies within the segment fill old buffers, and this much of one is seldom in cache.
 const LONG_COPY: u64 = 32 << 10;

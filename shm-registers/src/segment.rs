@@ -8,17 +8,15 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use memmap2::{Advice, MmapOptions, MmapRaw};
-use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, fallocate};
+use nix::fcntl::FallocateFlags;
 use nix::libc;
-use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
-use nix::sys::statfs::{HUGETLBFS_MAGIC, fstatfs};
-use nix::unistd::{SysconfVar, geteuid, sysconf};
-use once_cell::race::OnceBox;
+use nix::unistd::geteuid;
 
+use crate::backing::{Backing, Mapping, map_file, page_size_of, system_page_size};
+use crate::lease::Leases;
+use crate::mapped::Mapped;
+use crate::memory::Memory;
 use crate::named::{self, Named};
-use crate::{Fault, Leases, Mapped, Memory};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"CKPTDSEG");
 const FORMAT: u64 = 1;
@@ -34,6 +32,7 @@ pub enum Place {
 }
 
 impl Place {
+    /// The segment's file.
     pub fn path(&self) -> PathBuf {
         match self {
             Self::Named(name) => Path::new(named::MOUNT).join(name),
@@ -55,6 +54,9 @@ impl Place {
     }
 
     /// Removes the segment's name and its lease file, if they exist. Mappings stay valid.
+    ///
+    /// # Errors
+    /// If a file exists and cannot be removed.
     pub fn remove(&self) -> io::Result<()> {
         // The lease file goes first: only the segment's name is ever searched for.
         [self.lease_path(), self.path()].iter().try_for_each(|path| match fs::remove_file(path) {
@@ -83,20 +85,37 @@ impl Place {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum SegmentError {
+    /// The segment, or its lease file, does not exist.
     #[error("there is no segment at {0}")]
     Missing(PathBuf),
+    /// The file is no segment, or its creator died before it was ready.
     #[error("{0} has no valid segment header")]
     NoHeader(PathBuf),
+    /// Another user owns the file, or could open it.
     #[error("{0} belongs to another user or is open to others, so it is not trusted")]
     NotPrivate(PathBuf),
+    /// Another release wrote the segment.
     #[error(
         "{path} has segment format {found}, and this release reads format {FORMAT}: use the release that wrote it"
     )]
-    Format { path: PathBuf, found: u64 },
+    Format {
+        /// The segment's file.
+        path: PathBuf,
+        /// The format in its header.
+        found: u64,
+    },
+    /// The file system is full.
     #[error("no room for the segment {0}")]
     Full(PathBuf),
+    /// Any other failure of the system.
     #[error("cannot use the segment {path}: {cause}")]
-    Io { path: PathBuf, cause: io::Error },
+    Io {
+        /// The segment's file.
+        path: PathBuf,
+        /// What the system reported.
+        #[source]
+        cause: io::Error,
+    },
 }
 
 impl SegmentError {
@@ -105,87 +124,6 @@ impl SegmentError {
             io::ErrorKind::StorageFull => Self::Full(place.path()),
             _ => Self::Io { path: place.path(), cause },
         }
-    }
-}
-
-enum Mapping {
-    Named(Named),
-    File(MmapRaw),
-}
-
-/// The open file and its mapping, which every [`Mapped`] window keeps alive.
-pub(crate) struct Backing {
-    mapping: Mapping,
-    /// A second mapping of the whole file, made when it is first needed.
-    read_only: OnceBox<MmapRaw>,
-    file: File,
-    pub(crate) page_size: u64,
-    pub(crate) leases: Leases,
-}
-
-// SAFETY: the mapping is a pointer to memory that is shared by design; no thread owns it.
-unsafe impl Send for Backing {}
-// SAFETY: as above, and the rest is `Sync` by itself.
-unsafe impl Sync for Backing {}
-
-impl Backing {
-    pub(crate) fn bounds(&self) -> (*mut u8, usize) {
-        match &self.mapping {
-            Mapping::Named(named) => named.bounds(),
-            Mapping::File(raw) => (raw.as_mut_ptr(), raw.len()),
-        }
-    }
-
-    /// The start of a mapping that cannot be written. `None` if it would use up address space that
-    /// the program may need.
-    pub(crate) fn read_only(&self) -> Option<*const u8> {
-        let map = || {
-            if getrlimit(Resource::RLIMIT_AS)?.0 != RLIM_INFINITY {
-                return Err(io::Error::from(io::ErrorKind::OutOfMemory));
-            }
-            let len = self.bounds().1;
-            let mapping =
-                MmapOptions::new().len(len).no_reserve_swap().map_raw_read_only(&self.file)?;
-            mapping.advise(Advice::DontDump)?;
-            Ok(Box::new(mapping))
-        };
-        self.read_only.get_or_try_init(map).ok().map(MmapRaw::as_ptr)
-    }
-
-    /// Backs whole pages, given by their position in the file.
-    pub(crate) fn commit(&self, at: u64, len: u64, map: bool) -> Result<(), Fault> {
-        // In pieces: tmpfs undoes a call that a signal interrupts, and a timer could do so for ever.
-        let piece = self.page_size.max(2 << 20);
-        for start in (at..at + len).step_by(piece as usize) {
-            let len = piece.min(at + len - start);
-            self.allocate(FallocateFlags::empty(), start, len).map_err(|_| Fault::Full)?;
-            if map {
-                // Cheaper than one fault a page. Kernels before 5.14 refuse, and fault instead.
-                self.advise(start, len, libc::MADV_POPULATE_WRITE);
-            }
-        }
-        Ok(())
-    }
-
-    /// Frees whole pages. A file system that cannot do so keeps them, which is harmless.
-    pub(crate) fn release(&self, at: u64, len: u64) {
-        let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-        let _ = self.allocate(punch, at, len);
-    }
-
-    fn allocate(&self, mode: FallocateFlags, at: u64, len: u64) -> nix::Result<()> {
-        loop {
-            match fallocate(&self.file, mode, at as i64, len as i64) {
-                Err(Errno::EINTR) => {}
-                result => return result,
-            }
-        }
-    }
-
-    fn advise(&self, at: u64, len: u64, advice: libc::c_int) {
-        let start = self.bounds().0.wrapping_add(at as usize);
-        // SAFETY: the range is inside our mapping, and no advice given here changes its contents.
-        unsafe { libc::madvise(start.cast(), len as usize, advice) };
     }
 }
 
@@ -198,7 +136,11 @@ pub struct Segment {
 
 impl Segment {
     /// Creates a segment that only this user can open, with at least `size` bytes of address space.
-    /// No page of it is committed yet: see [`Host::commit_pages`](crate::Host::commit_pages).
+    /// No page of it is committed yet: see [`commit_pages`](crate::OsServices::commit_pages).
+    ///
+    /// # Errors
+    /// [`SegmentError::Full`] without room for the header, and [`SegmentError::Io`] if the segment
+    /// exists already or the system refuses.
     pub fn create(place: &Place, size: u64) -> Result<Self, SegmentError> {
         Self::build(place, size).map_err(|cause| {
             if cause.kind() != io::ErrorKind::AlreadyExists {
@@ -239,6 +181,9 @@ impl Segment {
     }
 
     /// Opens a segment of this user's. Root may open anyone's.
+    ///
+    /// # Errors
+    /// Any [`SegmentError`] that describes what is at `place`.
     pub fn open(place: &Place) -> Result<Self, SegmentError> {
         Self::open_with_leases_in(place, &place.lease_path())
     }
@@ -294,15 +239,7 @@ impl Segment {
         lease_file: &Path,
     ) -> io::Result<Self> {
         let leases = Leases::open(lease_file)?;
-        let backing = Backing {
-            mapping,
-            read_only: OnceBox::new(),
-            page_size: page_size_of(&file)?,
-            file,
-            leases,
-        };
-        // A core dump would otherwise walk, and so allocate, the whole reservation.
-        backing.advise(0, backing.bounds().1 as u64, libc::MADV_DONTDUMP);
+        let backing = Backing::new(mapping, file, leases)?;
         Ok(Self { place: place.clone(), backing: Arc::new(backing) })
     }
 
@@ -318,11 +255,15 @@ impl Segment {
         &self.backing.leases
     }
 
+    /// Where the segment was created or opened.
     pub fn place(&self) -> &Place {
         &self.place
     }
 
     /// The segment file's owner, size and use of memory.
+    ///
+    /// # Errors
+    /// If the system cannot describe the open file.
     pub fn metadata(&self) -> io::Result<fs::Metadata> {
         self.backing.file.metadata()
     }
@@ -333,17 +274,17 @@ impl Segment {
     }
 }
 
-fn map_file(file: &File) -> io::Result<Mapping> {
-    // Without this, hugetlbfs would set pages aside for the whole reservation.
-    MmapOptions::new().no_reserve_swap().map_raw(file).map(Mapping::File)
-}
+#[cfg(test)]
+mod tests {
+    use std::error::Error;
 
-fn page_size_of(file: &File) -> io::Result<u64> {
-    let mount = fstatfs(file)?;
-    let huge = mount.filesystem_type() == HUGETLBFS_MAGIC;
-    Ok(if huge { mount.block_size() as u64 } else { system_page_size() })
-}
+    use super::*;
 
-fn system_page_size() -> u64 {
-    sysconf(SysconfVar::PAGE_SIZE).ok().flatten().expect("Linux reports a page size") as u64
+    #[test]
+    fn a_failure_of_the_system_is_the_errors_source() {
+        let place = Place::File("/dev/null/segment".into());
+        let error = Segment::open(&place).err().unwrap();
+        let cause = error.source().unwrap().downcast_ref::<io::Error>().unwrap();
+        assert_eq!(cause.kind(), io::ErrorKind::NotADirectory);
+    }
 }

@@ -9,6 +9,8 @@
 //!
 //! **Failure.** An operation that fails or misses its deadline may or may not have happened. It is
 //! never repeated: the handle answers [`Fault::CutOff`] from then on, as if its process were dead.
+//!
+//! [`Fault::CutOff`]: crate::Fault::CutOff
 
 mod batch;
 mod connection;
