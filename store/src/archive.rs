@@ -12,7 +12,7 @@ use once_cell::race::OnceBox;
 
 use crate::catalog::{Catalog, ChunkReader};
 use crate::error::{Error, Result, found};
-use crate::folder::{Folder, Name};
+use crate::folder::{FileName, Folder};
 use crate::format::chunk::Chunk;
 use crate::format::manifest::{self, Entry, Manifest};
 use crate::types::Summary;
@@ -147,7 +147,7 @@ impl Archive {
             let at_rest = catalog.refresh()? && catalog.copies(chunk).eq(before);
             quiet = if at_rest { quiet + 1 } else { 0 };
             outcome = reader.read(&catalog, id, chunk, into);
-            if outcome.is_err() && found(self.folder.stamp(Name::Manifest(id)))?.is_none() {
+            if outcome.is_err() && found(self.folder.stamp(FileName::Manifest(id)))?.is_none() {
                 return Err(Error::Gone { id });
             }
         }
@@ -184,7 +184,7 @@ impl Checkpoint {
             if value.try_reserve(chunk.size as usize).is_err() {
                 return Err(folder.failed(
                     "read",
-                    Name::Manifest(id),
+                    FileName::Manifest(id),
                     std::io::ErrorKind::OutOfMemory.into(),
                 ));
             }

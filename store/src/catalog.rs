@@ -7,15 +7,15 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 
 use hashbrown::HashTable;
 
-use crate::disk::Stamp;
+use crate::disk::FileStamp;
 use crate::error::{Error, Result, found};
-use crate::folder::{Folder, Name, OpenFile, PackId};
+use crate::folder::{FileName, Folder, OpenFile, PackId};
 use crate::format::chunk::Chunk;
 use crate::format::pack::{self, Slot};
 
 /// What this process knows of one copy of a chunk.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Trust {
+pub(crate) enum Integrity {
     Unread,
     Sound,
     Bad,
@@ -23,15 +23,15 @@ pub(crate) enum Trust {
 
 /// One copy of a chunk.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Place {
+pub(crate) struct ChunkPlace {
     pub pack: PackId,
     pub slot: u32,
 }
 
 pub(crate) struct Pack {
-    pub stamp: Stamp,
+    pub stamp: FileStamp,
     pub slots: Vec<Slot>,
-    trust: Vec<AtomicU8>,
+    integrity: Vec<AtomicU8>,
 }
 
 pub(crate) struct Catalog {
@@ -40,16 +40,21 @@ pub(crate) struct Catalog {
     /// Packs whose index could not be read, and why.
     unusable: BTreeMap<PackId, Error>,
     /// Every copy, by the prefix of its chunk.
-    places: HashTable<(u64, Place)>,
+    places: HashTable<(u64, ChunkPlace)>,
     /// A copy turned out bad, or a pack changed or vanished.
-    surprised: AtomicBool,
+    changed_unexpectedly: AtomicBool,
 }
 
 impl Catalog {
     /// Knows nothing until it is refreshed.
     pub fn new(folder: Arc<Folder>) -> Self {
-        let (packs, unusable, places, surprised) = Default::default();
-        Self { folder, packs, unusable, places, surprised }
+        Self {
+            folder,
+            packs: BTreeMap::new(),
+            unusable: BTreeMap::new(),
+            places: HashTable::new(),
+            changed_unexpectedly: AtomicBool::new(false),
+        }
     }
 
     pub fn packs(&self) -> &BTreeMap<PackId, Pack> {
@@ -65,8 +70,9 @@ impl Catalog {
         self.unusable.values().find(|error| !error.is_damage()).cloned().map_or(Ok(()), Err)
     }
 
-    pub fn take_surprise(&mut self) -> bool {
-        self.surprised.swap(false, Relaxed)
+    /// Whether anything has changed unexpectedly since the last call.
+    pub fn take_unexpected_change(&mut self) -> bool {
+        self.changed_unexpectedly.swap(false, Relaxed)
     }
 
     /// Catches up with the folder. Returns false if a listed pack had vanished when its turn came.
@@ -93,7 +99,7 @@ impl Catalog {
     /// Whether a pack's file is still as we know it.
     pub fn is_unchanged(&self, id: PackId) -> bool {
         let Some(pack) = self.packs.get(&id) else { return false };
-        self.folder.stamp(Name::Pack(id)).is_ok_and(|stamp| stamp == pack.stamp)
+        self.folder.stamp(FileName::Pack(id)).is_ok_and(|stamp| stamp == pack.stamp)
     }
 
     /// Reads a pack's index unless the file is as we know it. Returns whether the pack exists.
@@ -102,25 +108,25 @@ impl Catalog {
             return true;
         }
         if self.packs.contains_key(&id) {
-            self.surprised.store(true, Relaxed);
+            self.changed_unexpectedly.store(true, Relaxed);
         }
         self.forget(id);
-        match self
-            .folder
-            .open(Name::Pack(id))
-            .and_then(|file| Ok((file.stamp, pack::read_index(&file)?)))
-        {
-            Ok((stamp, slots)) if self.folder.vouches_for(Name::Pack(id)) => {
-                self.insert(id, stamp, slots, Trust::Sound)
+        let file = self.folder.open(FileName::Pack(id));
+        let index = file.and_then(|file| Ok((file.stamp, pack::read_index(&file)?)));
+        match index {
+            Ok((stamp, slots)) if self.folder.is_presumed_intact(FileName::Pack(id)) => {
+                self.insert(id, stamp, slots, Integrity::Sound)
             }
-            Ok((stamp, slots)) => self.insert(id, stamp, slots, Trust::Unread),
+            Ok((stamp, slots)) => self.insert(id, stamp, slots, Integrity::Unread),
             Err(error) if error.is_not_found() => return false,
-            Err(error) => drop(self.unusable.insert(id, error)),
+            Err(error) => {
+                self.unusable.insert(id, error);
+            }
         }
         true
     }
 
-    pub fn insert(&mut self, id: PackId, stamp: Stamp, slots: Vec<Slot>, trust: Trust) {
+    pub fn insert(&mut self, id: PackId, stamp: FileStamp, slots: Vec<Slot>, integrity: Integrity) {
         self.forget(id);
         for (place, slot) in places_in(id, &slots) {
             self.places.insert_unique(
@@ -129,42 +135,41 @@ impl Catalog {
                 |(prefix, _)| *prefix,
             );
         }
-        let trust = slots.iter().map(|_| AtomicU8::new(trust as u8)).collect();
-        self.packs.insert(id, Pack { stamp, slots, trust });
+        let integrity = slots.iter().map(|_| AtomicU8::new(integrity as u8)).collect();
+        self.packs.insert(id, Pack { stamp, slots, integrity });
     }
 
     pub fn forget(&mut self, id: PackId) {
         self.unusable.remove(&id);
-        if let Some(pack) = self.packs.remove(&id) {
-            for (place, slot) in places_in(id, &pack.slots) {
-                if let Ok(entry) =
-                    self.places.find_entry(slot.chunk.prefix(), |(_, other)| *other == place)
-                {
-                    entry.remove();
-                }
+        let Some(pack) = self.packs.remove(&id) else { return };
+        for (place, slot) in places_in(id, &pack.slots) {
+            let entry = self.places.find_entry(slot.chunk.prefix(), |(_, other)| *other == place);
+            if let Ok(entry) = entry {
+                entry.remove();
             }
         }
     }
 
     /// Forgets that any copy was sound.
-    pub fn distrust(&mut self) {
-        for trust in self.packs.values_mut().flat_map(|pack| &mut pack.trust).map(AtomicU8::get_mut)
+    pub fn mark_unverified(&mut self) {
+        for integrity in
+            self.packs.values_mut().flat_map(|pack| &mut pack.integrity).map(AtomicU8::get_mut)
         {
-            if *trust == Trust::Sound as u8 {
-                *trust = Trust::Unread as u8;
+            if *integrity == Integrity::Sound as u8 {
+                *integrity = Integrity::Unread as u8;
             }
         }
-        self.surprised.store(true, Relaxed);
+        self.changed_unexpectedly.store(true, Relaxed);
     }
 
     /// The copies in one pack, in the order of its bytes.
-    pub fn contents(&self, id: PackId) -> impl Iterator<Item = (Place, &Slot)> {
+    pub fn contents(&self, id: PackId) -> impl Iterator<Item = (ChunkPlace, &Slot)> {
         places_in(id, &self.packs[&id].slots)
     }
 
     /// Every copy of a chunk, newest first.
-    pub fn copies(&self, chunk: Chunk) -> impl Iterator<Item = Place> {
-        let newest_before = move |limit: Option<&Place>| {
+    pub fn copies(&self, chunk: Chunk) -> impl Iterator<Item = ChunkPlace> {
+        let newest_before = move |limit: Option<&ChunkPlace>| {
             let similar = self.places.iter_hash(chunk.prefix()).map(|(_, place)| *place);
             similar
                 .filter(|place| {
@@ -175,16 +180,17 @@ impl Catalog {
         successors(newest_before(None), move |place| newest_before(Some(place)))
     }
 
-    pub fn slot(&self, place: Place) -> &Slot {
+    pub fn slot(&self, place: ChunkPlace) -> &Slot {
         &self.packs[&place.pack].slots[place.slot as usize]
     }
 
-    pub fn trust(&self, place: Place) -> Trust {
-        [Trust::Unread, Trust::Sound, Trust::Bad][usize::from(self.trust_cell(place).load(Relaxed))]
+    pub fn integrity(&self, place: ChunkPlace) -> Integrity {
+        [Integrity::Unread, Integrity::Sound, Integrity::Bad]
+            [usize::from(self.integrity_cell(place).load(Relaxed))]
     }
 
-    fn trust_cell(&self, place: Place) -> &AtomicU8 {
-        &self.packs[&place.pack].trust[place.slot as usize]
+    fn integrity_cell(&self, place: ChunkPlace) -> &AtomicU8 {
+        &self.packs[&place.pack].integrity[place.slot as usize]
     }
 
     /// Why checkpoint `id` cannot have a chunk that no usable pack holds.
@@ -193,14 +199,16 @@ impl Catalog {
             .err()
             .or_else(|| self.unusable.values().next_back().cloned())
             .unwrap_or_else(|| {
-                self.folder
-                    .damaged(Name::Manifest(id), "a pack that holds some of its data is missing")
+                self.folder.damaged(
+                    FileName::Manifest(id),
+                    "a pack that holds some of its data is missing",
+                )
             })
     }
 }
 
-fn places_in(pack: PackId, slots: &[Slot]) -> impl Iterator<Item = (Place, &Slot)> {
-    (0..).map(move |slot| Place { pack, slot }).zip(slots)
+fn places_in(pack: PackId, slots: &[Slot]) -> impl Iterator<Item = (ChunkPlace, &Slot)> {
+    (0..).map(move |slot| ChunkPlace { pack, slot }).zip(slots)
 }
 
 /// Reads verified chunks, and notes in the catalog what it learns. It keeps one file open.
@@ -217,31 +225,30 @@ impl<'a> ChunkReader<'a> {
     }
 
     /// Reads one copy. A pack that has vanished counts as damage.
-    fn read_copy(&mut self, catalog: &Catalog, place: Place, into: &mut [u8]) -> Result<()> {
-        let name = Name::Pack(place.pack);
+    fn read_copy(&mut self, catalog: &Catalog, place: ChunkPlace, into: &mut [u8]) -> Result<()> {
+        let name = FileName::Pack(place.pack);
         let file = self
             .file
             .take()
             .filter(|file| file.name == name)
             .map_or_else(|| self.folder.open(name), Ok);
         let missing = || {
-            catalog.surprised.store(true, Relaxed);
+            catalog.changed_unexpectedly.store(true, Relaxed);
             self.folder.damaged(name, "it is missing")
         };
         let file = found(file)?.ok_or_else(missing)?;
         let outcome = catalog.slot(place).read(&file, into, &mut self.compressed);
         match &outcome {
             Ok(()) => {
-                catalog.trust_cell(place).store(Trust::Sound as u8, Relaxed);
+                catalog.integrity_cell(place).store(Integrity::Sound as u8, Relaxed);
                 self.file = Some(file);
             }
-            Err(error) if error.is_damage() && catalog.trust(place) != Trust::Bad => {
+            Err(error) if error.is_damage() && catalog.integrity(place) != Integrity::Bad => {
                 // After a failed write, another pack may have taken the name: then our index is at fault.
                 let replaced = file.stamp != catalog.packs[&place.pack].stamp;
-                catalog
-                    .trust_cell(place)
-                    .store(if replaced { Trust::Unread } else { Trust::Bad } as u8, Relaxed);
-                catalog.surprised.store(true, Relaxed);
+                let integrity = if replaced { Integrity::Unread } else { Integrity::Bad };
+                catalog.integrity_cell(place).store(integrity as u8, Relaxed);
+                catalog.changed_unexpectedly.store(true, Relaxed);
             }
             Err(error) if error.is_not_found() => return Err(missing()),
             Err(_) => {}
@@ -272,7 +279,7 @@ impl<'a> ChunkReader<'a> {
     }
 
     /// The stored form of one copy, or `None` if that copy is damaged.
-    pub fn stored(&mut self, catalog: &Catalog, place: Place) -> Result<Option<&[u8]>> {
+    pub fn stored(&mut self, catalog: &Catalog, place: ChunkPlace) -> Result<Option<&[u8]>> {
         let slot = catalog.slot(place);
         let mut plain = std::mem::take(&mut self.plain);
         plain.resize(slot.chunk.size as usize, 0);
@@ -290,11 +297,11 @@ impl<'a> ChunkReader<'a> {
     }
 
     /// The newest sound copy of a chunk. Copies that were never read are read now.
-    pub fn sound_copy(&mut self, catalog: &Catalog, chunk: Chunk) -> Result<Option<Place>> {
+    pub fn sound_copy(&mut self, catalog: &Catalog, chunk: Chunk) -> Result<Option<ChunkPlace>> {
         for place in catalog.copies(chunk) {
-            let trust = catalog.trust(place);
-            if trust == Trust::Sound
-                || trust == Trust::Unread && self.stored(catalog, place)?.is_some()
+            let integrity = catalog.integrity(place);
+            if integrity == Integrity::Sound
+                || integrity == Integrity::Unread && self.stored(catalog, place)?.is_some()
             {
                 return Ok(Some(place));
             }

@@ -12,9 +12,9 @@ use std::sync::Arc;
 
 use crate::archive::{Archive, Checkpoint};
 use crate::catalog::Catalog;
-use crate::disk::{Disk, Sink, Source, Stamp};
+use crate::disk::{Disk, FileReader, FileStamp, FileWriter};
 use crate::error::{Result, found};
-use crate::folder::{Folder, Name};
+use crate::folder::{FileName, Folder};
 use crate::types::Options;
 use crate::writer::Store;
 
@@ -37,7 +37,9 @@ pub fn hold(path: &Path, id: u64) -> Result<Checkpoint> {
             is_complete &= catalog.copies(chunk).next().is_some();
             packs.extend(catalog.copies(chunk).map(|place| place.pack));
         }
-        for name in [Name::Manifest(id)].into_iter().chain(packs.into_iter().map(Name::Pack)) {
+        for name in
+            [FileName::Manifest(id)].into_iter().chain(packs.into_iter().map(FileName::Pack))
+        {
             is_complete &= held.open_if_there(&folder, name)?;
         }
         if is_complete {
@@ -55,11 +57,11 @@ pub fn copy(checkpoint: Checkpoint, into: &Path, progress: &dyn Fn(u64, u64)) ->
     let options = Options { keep: usize::MAX, compress: false };
     let folder = Folder::local(into);
     let mut store = Store::attach(folder.clone(), options);
-    if found(folder.stamp(Name::Manifest(id)))?.is_some() {
+    if found(folder.stamp(FileName::Manifest(id)))?.is_some() {
         if store.is_whole(id)? {
             return Ok(());
         }
-        folder.remove(Name::Manifest(id))?;
+        folder.remove(FileName::Manifest(id))?;
         store = Store::attach(folder, options);
     }
     store.adopt(checkpoint, id, &mut |done, total| {
@@ -70,10 +72,10 @@ pub fn copy(checkpoint: Checkpoint, into: &Path, progress: &dyn Fn(u64, u64)) ->
 
 /// A folder that holds just these files, and cannot be written.
 #[derive(Default)]
-struct OpenFiles(BTreeMap<String, (Arc<File>, Stamp)>);
+struct OpenFiles(BTreeMap<String, (Arc<File>, FileStamp)>);
 
 impl OpenFiles {
-    fn open_if_there(&mut self, folder: &Folder, name: Name) -> Result<bool> {
+    fn open_if_there(&mut self, folder: &Folder, name: FileName) -> Result<bool> {
         let open = || {
             let file = File::open(folder.path(name))?;
             let stamp = file.metadata()?.into();
@@ -85,12 +87,12 @@ impl OpenFiles {
         Ok(true)
     }
 
-    fn get(&self, name: &str) -> io::Result<&(Arc<File>, Stamp)> {
+    fn get(&self, name: &str) -> io::Result<&(Arc<File>, FileStamp)> {
         self.0.get(name).ok_or(ErrorKind::NotFound.into())
     }
 }
 
-impl Source for Arc<File> {
+impl FileReader for Arc<File> {
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         self.read_exact_at(into, offset)
     }
@@ -101,11 +103,11 @@ impl Disk for OpenFiles {
         Ok(self.0.keys().cloned().collect())
     }
 
-    fn stamp(&self, name: &str) -> io::Result<Stamp> {
+    fn stamp(&self, name: &str) -> io::Result<FileStamp> {
         self.get(name).map(|(_, stamp)| *stamp)
     }
 
-    fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)> {
+    fn open(&self, name: &str) -> io::Result<(Box<dyn FileReader>, FileStamp)> {
         let (file, stamp) = self.get(name)?;
         Ok((Box::new(file.clone()), *stamp))
     }
@@ -114,7 +116,7 @@ impl Disk for OpenFiles {
         Err(ErrorKind::ReadOnlyFilesystem.into())
     }
 
-    fn create(&self, _: &str) -> io::Result<Box<dyn Sink>> {
+    fn create(&self, _: &str) -> io::Result<Box<dyn FileWriter>> {
         Err(ErrorKind::ReadOnlyFilesystem.into())
     }
 

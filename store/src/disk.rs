@@ -12,51 +12,52 @@ use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice::POSIX_FADV_DONTNEED, fcntl
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
-use crate::format::pack::FULL_SIZE;
+/// The usual size at which a pack ends. Unit tests get several packs from little data.
+pub(crate) const FULL_PACK_SIZE: u32 = if cfg!(test) { 100 << 10 } else { 128 << 20 };
 
-/// One flat folder of files. Names are durable after [`Disk::sync`], contents after [`Sink::sync`].
+/// One flat folder of files. Names are durable after [`Disk::sync`], contents after [`FileWriter::sync`].
 pub(crate) trait Disk: Send + Sync {
     /// Makes the folder, durably, unless it exists.
     fn make(&self) -> io::Result<()>;
     fn list(&self) -> io::Result<Vec<String>>;
-    fn stamp(&self, name: &str) -> io::Result<Stamp>;
-    fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)>;
+    fn stamp(&self, name: &str) -> io::Result<FileStamp>;
+    fn open(&self, name: &str) -> io::Result<(Box<dyn FileReader>, FileStamp)>;
     /// Fails if the name is taken.
-    fn create(&self, name: &str) -> io::Result<Box<dyn Sink>>;
+    fn create(&self, name: &str) -> io::Result<Box<dyn FileWriter>>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 
     /// A pack ends once it is this large.
     fn pack_size(&self) -> u32 {
-        FULL_SIZE
+        FULL_PACK_SIZE
     }
 
     /// Whether a writer may build on a file without reading it back.
-    fn vouches_for(&self, _name: &str) -> bool {
+    fn is_presumed_intact(&self, _name: &str) -> bool {
         false
     }
 }
 
 /// A file open for reading.
-pub(crate) trait Source {
+pub(crate) trait FileReader {
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()>;
 }
 
 /// A file being written.
-pub(crate) trait Sink: Send {
+pub(crate) trait FileWriter: Send {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
 }
 
 /// Differs once a file has been changed or replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Stamp {
+pub(crate) struct FileStamp {
     pub size: u64,
     pub identity: [u64; 3],
 }
 
-impl From<Metadata> for Stamp {
+impl From<Metadata> for FileStamp {
     fn from(file: Metadata) -> Self {
         Self {
             size: file.len(),
@@ -115,24 +116,24 @@ impl Disk for LocalDisk {
         Ok(names)
     }
 
-    fn stamp(&self, name: &str) -> io::Result<Stamp> {
-        fs::metadata(self.path.join(name)).map(Stamp::from)
+    fn stamp(&self, name: &str) -> io::Result<FileStamp> {
+        fs::metadata(self.path.join(name)).map(FileStamp::from)
     }
 
-    fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)> {
+    fn open(&self, name: &str) -> io::Result<(Box<dyn FileReader>, FileStamp)> {
         // A pipe under one of our names must not hang the reader.
         let flags = OFlag::O_NONBLOCK.bits();
         let file = OpenOptions::new().read(true).custom_flags(flags).open(self.path.join(name))?;
         let stamp = file.metadata()?.into();
-        Ok((Box::new(LocalSource { file, run: Cell::default() }), stamp))
+        Ok((Box::new(LocalReader { file, run: Cell::default() }), stamp))
     }
 
-    fn create(&self, name: &str) -> io::Result<Box<dyn Sink>> {
+    fn create(&self, name: &str) -> io::Result<Box<dyn FileWriter>> {
         (self.fence)()?;
         let path = self.path.join(name);
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
         self.created.store(file.metadata()?.ino(), Relaxed);
-        Ok(Box::new(LocalSink { file, may_bypass_cache: true }))
+        Ok(Box::new(LocalWriter { file, may_bypass_cache: true }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -169,22 +170,22 @@ pub(crate) fn sync_folder(path: &Path) -> io::Result<()> {
 }
 
 /// Long runs leave the page cache once read, so that a restore does not take its memory twice.
-struct LocalSource {
+struct LocalReader {
     file: File,
     /// The start and end of the consecutive bytes that were read last.
     run: Cell<(u64, u64)>,
 }
 
-impl LocalSource {
+impl LocalReader {
     const LONG: u64 = 8 << 20;
 }
 
-impl Source for LocalSource {
+impl FileReader for LocalReader {
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         self.file.read_exact_at(into, offset)?;
         let (start, end) = self.run.get();
-        let (mut start, end) =
-            (if end == offset { start } else { offset }, offset + into.len() as u64);
+        let mut start = if end == offset { start } else { offset };
+        let end = offset + into.len() as u64;
         if end - start >= Self::LONG {
             let _ = posix_fadvise(&self.file, start as _, (end - start) as _, POSIX_FADV_DONTNEED);
             start = end;
@@ -195,12 +196,12 @@ impl Source for LocalSource {
 }
 
 /// Large aligned writes bypass the page cache: that spares a copy, and the job's own cached files.
-struct LocalSink {
+struct LocalWriter {
     file: File,
     may_bypass_cache: bool,
 }
 
-impl LocalSink {
+impl LocalWriter {
     const ALIGNMENT: usize = 4096;
     const LARGE: usize = 1 << 20;
 
@@ -222,7 +223,7 @@ impl LocalSink {
     }
 }
 
-impl Sink for LocalSink {
+impl FileWriter for LocalWriter {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
         let aligned = bytes.as_ptr().addr().is_multiple_of(Self::ALIGNMENT);
         let mut written = 0;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::disk::{Disk, Fence, LocalDisk, Sink, Source, Stamp};
+use crate::disk::{Disk, Fence, FileReader, FileStamp, FileWriter, LocalDisk};
 use crate::error::{Error, Result, found};
 
 /// The largest checkpoint id: 18 digits leave room to count on without overflow.
@@ -21,14 +21,14 @@ pub(crate) struct PackId {
 
 /// One of our files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Name {
+pub(crate) enum FileName {
     Manifest(u64),
     Pack(PackId),
     /// The one file being written. With a single name, unfinished files cannot pile up.
     Unfinished,
 }
 
-impl fmt::Display for Name {
+impl fmt::Display for FileName {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Manifest(id) => write!(out, "{id:010}.manifest"),
@@ -40,7 +40,7 @@ impl fmt::Display for Name {
     }
 }
 
-impl Name {
+impl FileName {
     /// Accepts only what we would have written ourselves.
     pub fn parse(text: &str) -> Option<Self> {
         let id = |digits: &str| digits.parse().ok().filter(|id| *id <= MAX_ID);
@@ -88,15 +88,15 @@ impl Folder {
         Self::new(path, LocalDisk::new(path, fence))
     }
 
-    pub fn path(&self, name: Name) -> PathBuf {
+    pub fn path(&self, name: FileName) -> PathBuf {
         self.path.join(name.to_string())
     }
 
-    pub fn damaged(&self, name: Name, reason: impl Into<String>) -> Error {
+    pub fn damaged(&self, name: FileName, reason: impl Into<String>) -> Error {
         Error::Damaged { path: self.path(name), reason: reason.into() }
     }
 
-    pub fn failed(&self, action: &'static str, name: Name, cause: io::Error) -> Error {
+    pub fn failed(&self, action: &'static str, name: FileName, cause: io::Error) -> Error {
         Error::Io { action, path: self.path(name), cause: cause.into() }
     }
 
@@ -113,9 +113,9 @@ impl Folder {
         let names = found(self.disk.list().map_err(|cause| self.failed_on_folder("list", cause)))?;
         let mut listing = Listing::default();
         for name in names.iter().flatten() {
-            match Name::parse(name) {
-                Some(Name::Manifest(id)) => listing.manifests.push(id),
-                Some(Name::Pack(id)) => listing.packs.push(id),
+            match FileName::parse(name) {
+                Some(FileName::Manifest(id)) => listing.manifests.push(id),
+                Some(FileName::Pack(id)) => listing.packs.push(id),
                 _ => {}
             }
         }
@@ -128,15 +128,15 @@ impl Folder {
         self.disk.pack_size()
     }
 
-    pub fn vouches_for(&self, name: Name) -> bool {
-        self.disk.vouches_for(&name.to_string())
+    pub fn is_presumed_intact(&self, name: FileName) -> bool {
+        self.disk.is_presumed_intact(&name.to_string())
     }
 
-    pub fn stamp(&self, name: Name) -> Result<Stamp> {
+    pub fn stamp(&self, name: FileName) -> Result<FileStamp> {
         self.disk.stamp(&name.to_string()).map_err(|cause| self.failed("examine", name, cause))
     }
 
-    pub fn open(&self, name: Name) -> Result<OpenFile<'_>> {
+    pub fn open(&self, name: FileName) -> Result<OpenFile<'_>> {
         let (source, stamp) =
             self.disk.open(&name.to_string()).map_err(|cause| self.failed("open", name, cause))?;
         Ok(OpenFile { folder: self, name, stamp, source })
@@ -144,20 +144,20 @@ impl Folder {
 
     /// Starts the unfinished file afresh, and the folder too if someone has deleted it.
     pub fn create(self: &Arc<Self>) -> Result<NewFile> {
-        let create = || self.disk.create(&Name::Unfinished.to_string());
+        let create = || self.disk.create(&FileName::Unfinished.to_string());
         let sink = match create() {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                self.remove(Name::Unfinished).map(|()| create())?
+                self.remove(FileName::Unfinished).map(|()| create())?
             }
             Err(error) if error.kind() == ErrorKind::NotFound => self.make().map(|()| create())?,
             other => other,
         };
-        let sink = sink.map_err(|cause| self.failed("create", Name::Unfinished, cause))?;
+        let sink = sink.map_err(|cause| self.failed("create", FileName::Unfinished, cause))?;
         Ok(NewFile { folder: self.clone(), sink })
     }
 
     /// Succeeds if the file is already gone.
-    pub fn remove(&self, name: Name) -> Result<()> {
+    pub fn remove(&self, name: FileName) -> Result<()> {
         self.unsynced.store(true, Relaxed);
         found(
             self.disk.remove(&name.to_string()).map_err(|cause| self.failed("remove", name, cause)),
@@ -184,9 +184,9 @@ impl fmt::Debug for Folder {
 /// A file being read.
 pub(crate) struct OpenFile<'a> {
     pub folder: &'a Folder,
-    pub name: Name,
-    pub stamp: Stamp,
-    source: Box<dyn Source>,
+    pub name: FileName,
+    pub stamp: FileStamp,
+    source: Box<dyn FileReader>,
 }
 
 impl OpenFile<'_> {
@@ -201,7 +201,7 @@ impl OpenFile<'_> {
         self.source.read(offset, into).map_err(|cause| match (cause.kind(), self.name) {
             (ErrorKind::UnexpectedEof, _) => self.damaged("it is cut short"),
             // An object, unlike a file, can vanish while it is open.
-            (ErrorKind::NotFound, Name::Manifest(id)) => Error::Gone { id },
+            (ErrorKind::NotFound, FileName::Manifest(id)) => Error::Gone { id },
             _ => self.folder.failed("read", self.name, cause),
         })
     }
@@ -210,23 +210,23 @@ impl OpenFile<'_> {
 /// The unfinished file.
 pub(crate) struct NewFile {
     folder: Arc<Folder>,
-    sink: Box<dyn Sink>,
+    sink: Box<dyn FileWriter>,
 }
 
 impl NewFile {
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
         self.sink
             .append(bytes)
-            .map_err(|cause| self.folder.failed("write", Name::Unfinished, cause))
+            .map_err(|cause| self.folder.failed("write", FileName::Unfinished, cause))
     }
 
     /// Makes the contents durable, then names them. The name is durable after [`Folder::sync`].
-    pub fn publish(self, name: Name) -> Result<()> {
+    pub fn publish(self, name: FileName) -> Result<()> {
         let Self { folder, mut sink } = self;
-        sink.sync().map_err(|cause| folder.failed("sync", Name::Unfinished, cause))?;
+        sink.sync().map_err(|cause| folder.failed("sync", FileName::Unfinished, cause))?;
         // The file stays open meanwhile, so that no other can get its inode's number.
         folder.unsynced.store(true, Relaxed);
-        let renamed = folder.disk.rename(&Name::Unfinished.to_string(), &name.to_string());
+        let renamed = folder.disk.rename(&FileName::Unfinished.to_string(), &name.to_string());
         renamed.map_err(|cause| folder.failed("create", name, cause))
     }
 }

@@ -3,9 +3,9 @@
 use std::sync::{Mutex, PoisonError};
 
 use crate::archive::{Archive, MAX_LOOKS};
-use crate::catalog::{Catalog, ChunkReader, Place, Trust};
+use crate::catalog::{Catalog, ChunkPlace, ChunkReader, Integrity};
 use crate::error::{Error, Result, found};
-use crate::folder::Name;
+use crate::folder::FileName;
 use crate::parallel::in_batches;
 
 /// What [`Archive::verify`] found.
@@ -40,7 +40,8 @@ fn verify_once(archive: &Archive, progress: &(dyn Fn(u64, u64) + Sync)) -> Resul
     // Manifests are listed first, so the packs listed next include theirs.
     let mut manifests = Vec::new();
     for id in archive.ids()? {
-        manifests.extend(found(folder.stamp(Name::Manifest(id)))?.map(|stamp| (id, stamp.size)));
+        manifests
+            .extend(found(folder.stamp(FileName::Manifest(id)))?.map(|stamp| (id, stamp.size)));
     }
     let mut catalog = Catalog::new(folder.clone());
     catalog.refresh()?;
@@ -82,11 +83,11 @@ fn check_packs(
     advance: impl Fn(u64) + Sync,
 ) -> Result<Vec<Error>> {
     let contents = catalog.packs().keys().flat_map(|id| catalog.contents(*id));
-    let mut places: Vec<Place> = contents.map(|(place, _)| place).collect();
-    let size = |place: &Place| u64::from(catalog.slot(*place).stored);
+    let mut places: Vec<ChunkPlace> = contents.map(|(place, _)| place).collect();
+    let size = |place: &ChunkPlace| u64::from(catalog.slot(*place).stored);
     // The indexes have been checked already.
     advance(pack_bytes - places.iter().map(size).sum::<u64>());
-    let check = |batch: &mut [Place]| {
+    let check = |batch: &mut [ChunkPlace]| {
         let mut reader = ChunkReader::new(&catalog.folder);
         for place in batch {
             reader.stored(catalog, *place)?;
@@ -95,10 +96,10 @@ fn check_packs(
     };
     in_batches(&mut places, size, check, advance)?;
 
-    places.retain(|place| catalog.trust(*place) == Trust::Bad);
+    places.retain(|place| catalog.integrity(*place) == Integrity::Bad);
     places.dedup_by_key(|place| place.pack);
     let bad = places.iter().map(|place| {
-        catalog.folder.damaged(Name::Pack(place.pack), catalog.slot(*place).complaint())
+        catalog.folder.damaged(FileName::Pack(place.pack), catalog.slot(*place).damage_reason())
     });
     Ok(catalog.unusable().values().cloned().chain(bad).collect())
 }
@@ -106,7 +107,7 @@ fn check_packs(
 fn check_checkpoint(archive: &Archive, catalog: &Catalog, id: u64) -> Result<()> {
     let mut reader = ChunkReader::new(&catalog.folder);
     for chunk in archive.checkpoint(id)?.manifest.chunks() {
-        if !catalog.copies(chunk).any(|place| catalog.trust(place) == Trust::Sound) {
+        if !catalog.copies(chunk).any(|place| catalog.integrity(place) == Integrity::Sound) {
             // Compaction may have moved it. If not, this says what is wrong.
             archive.read_chunk(&mut reader, id, chunk, &mut vec![0; chunk.size as usize])?;
         }

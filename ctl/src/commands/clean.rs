@@ -118,7 +118,10 @@ impl Cleaning<'_> {
             }
             self.removed.push(removed);
         }
-        survivors.unusable.iter().try_for_each(|unusable| self.remove(&unusable.place))
+        for unusable in &survivors.unusable {
+            self.remove(&unusable.place)?;
+        }
+        Ok(())
     }
 
     /// For a segment that may be another job's, or that of a directory which is gone.

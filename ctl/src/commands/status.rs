@@ -32,7 +32,8 @@ fn without_daemon(directory: &Directory) -> Result<Status> {
         let state = if finished { WorkerState::Finished } else { WorkerState::Stopped };
         WorkerStatus { rank, commit, incarnation, state, ..WorkerStatus::default() }
     };
-    let (archive, mut status) = (directory.archive()?, Status::default());
+    let archive = directory.archive()?;
+    let mut status = Status::default();
     for id in archive.ids()?.into_iter().rev() {
         match archive.summary(id) {
             Ok(newest) => {
@@ -42,12 +43,13 @@ fn without_daemon(directory: &Directory) -> Result<Status> {
                     .collect();
                 status.state =
                     if newest.job.complete { JobState::Complete } else { JobState::Stopped };
-                (status.checkpoint, status.run, status.protocol) =
-                    (Some((&newest).into()), newest.job.run, newest.job.protocol);
+                status.checkpoint = Some((&newest).into());
+                status.run = newest.job.run;
+                status.protocol = newest.job.protocol;
                 break;
             }
             Err(cause @ store::Error::Damaged { .. }) => {
-                _ = status.error.get_or_insert(cause.to_string())
+                status.error.get_or_insert(cause.to_string());
             }
             Err(cause) => return Err(job::Error::from(cause).into()),
         }

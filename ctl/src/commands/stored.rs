@@ -93,7 +93,8 @@ pub fn verify(context: &Context) -> Result<()> {
             .checkpoints
             .iter()
             .filter_map(|(id, damage)| Some(format!("Checkpoint {id}: {}", damage.as_ref()?)));
-        let (total, read) = (checkpoints.len(), show::size(report.bytes));
+        let total = checkpoints.len();
+        let read = show::size(report.bytes);
         let verdict =
             format!("{} of {total} checkpoints are whole; {read} checked", total - damaged);
         let lines = of_checkpoints.chain(report.other_damage.iter().cloned()).chain([verdict]);

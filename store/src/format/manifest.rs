@@ -9,7 +9,7 @@ use super::{
     summary,
 };
 use crate::error::{Error, Result, found};
-use crate::folder::{Folder, Name, NewFile, OpenFile};
+use crate::folder::{FileName, Folder, NewFile, OpenFile};
 use crate::types::{DraftValue, Summary};
 
 pub(crate) const MAGIC: &[u8; 8] = b"CKPTMANI";
@@ -220,7 +220,7 @@ impl Manifest {
 }
 
 pub(crate) fn open(folder: &Folder, id: u64) -> Result<OpenFile<'_>> {
-    found(folder.open(Name::Manifest(id)))?.ok_or(Error::Gone { id })
+    found(folder.open(FileName::Manifest(id)))?.ok_or(Error::Gone { id })
 }
 
 pub(crate) fn read_summary(file: &OpenFile) -> Result<Summary> {
@@ -244,7 +244,7 @@ fn read_head(file: &OpenFile) -> Result<(Summary, u64)> {
     }
     let summary = summary::parse(&read_section(file, HEADER, summary_size.into(), "summary")?)
         .ok_or_else(malformed)?;
-    if file.name != Name::Manifest(summary.id) {
+    if file.name != FileName::Manifest(summary.id) {
         return Err(file.damaged(format!("it holds checkpoint {}", summary.id)));
     }
     Ok((summary, table_size.into()))

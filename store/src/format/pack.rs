@@ -7,8 +7,7 @@ use crate::folder::OpenFile;
 
 pub(crate) const MAGIC: &[u8; 8] = b"CKPTPACK";
 
-/// A pack ends once it is this large, or has this many chunks. Unit tests get several from little data.
-pub(crate) const FULL_SIZE: u32 = if cfg!(test) { 100 << 10 } else { 128 << 20 };
+/// A pack ends once it has this many chunks, whatever its size.
 pub(crate) const MAX_SLOTS: usize = 1 << 16;
 
 const INDEX_ENTRY: u64 = HASH as u64 + 8;
@@ -42,10 +41,10 @@ impl Slot {
         if expanded && Chunk::of(into) == self.chunk {
             return Ok(());
         }
-        Err(file.damaged(self.complaint()))
+        Err(file.damaged(self.damage_reason()))
     }
 
-    pub fn complaint(&self) -> String {
+    pub fn damage_reason(&self) -> String {
         format!("the chunk at byte {} fails its checksum", self.offset)
     }
 }

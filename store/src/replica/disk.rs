@@ -8,9 +8,8 @@ use super::object::Object;
 use super::random::random;
 use super::read_ahead::ReadAhead;
 use super::view::HeadView;
-use crate::disk::{Disk, Sink, Source, Stamp};
-use crate::folder::{Folder, Name};
-use crate::format::pack::FULL_SIZE;
+use crate::disk::{Disk, FULL_PACK_SIZE, FileReader, FileStamp, FileWriter};
+use crate::folder::{FileName, Folder};
 
 /// A pack is held in memory, and sent in one request.
 const PACK_SIZE: u32 = 16 << 20;
@@ -63,10 +62,10 @@ impl BucketDisk {
         self.0.unfinished.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn find(&self, name: &str) -> io::Result<(String, Stamp)> {
+    fn find(&self, name: &str) -> io::Result<(String, FileStamp)> {
         let view = self.view();
         let object = view.files.get(name).ok_or(ErrorKind::NotFound)?;
-        let stamp = Stamp { size: object.size, identity: [object.head, object.nonce, 0] };
+        let stamp = FileStamp { size: object.size, identity: [object.head, object.nonce, 0] };
         Ok((view.key(object), stamp))
     }
 }
@@ -84,16 +83,16 @@ impl Disk for BucketDisk {
         Ok(view.files.keys().cloned().collect())
     }
 
-    fn stamp(&self, name: &str) -> io::Result<Stamp> {
+    fn stamp(&self, name: &str) -> io::Result<FileStamp> {
         self.find(name).map(|(_, stamp)| stamp)
     }
 
-    fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)> {
+    fn open(&self, name: &str) -> io::Result<(Box<dyn FileReader>, FileStamp)> {
         let (key, stamp) = self.find(name)?;
         Ok((Box::new(OpenObject { disk: self.clone(), key, size: stamp.size }), stamp))
     }
 
-    fn create(&self, _: &str) -> io::Result<Box<dyn Sink>> {
+    fn create(&self, _: &str) -> io::Result<Box<dyn FileWriter>> {
         self.unfinished().clear();
         Ok(Box::new(self.clone()))
     }
@@ -104,7 +103,7 @@ impl Disk for BucketDisk {
         let object = Object {
             head: view.head.number + 1,
             nonce: random(),
-            name: Name::parse(to).ok_or(ErrorKind::InvalidInput)?,
+            name: FileName::parse(to).ok_or(ErrorKind::InvalidInput)?,
             size: bytes.len() as u64,
         };
         self.0.heads.bucket.put(&view.key(&object), bytes)?;
@@ -124,18 +123,18 @@ impl Disk for BucketDisk {
     }
 
     fn pack_size(&self) -> u32 {
-        PACK_SIZE.min(FULL_SIZE)
+        PACK_SIZE.min(FULL_PACK_SIZE)
     }
 
     /// Reading everything back would cost each start of the daemon a download of the whole state.
-    fn vouches_for(&self, name: &str) -> bool {
+    fn is_presumed_intact(&self, name: &str) -> bool {
         let view = self.view();
         !self.0.follows
             && view.files.get(name).is_some_and(|file| file.head > view.head.verify_through)
     }
 }
 
-impl Sink for BucketDisk {
+impl FileWriter for BucketDisk {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.unfinished().extend_from_slice(bytes);
         Ok(())
@@ -152,7 +151,7 @@ struct OpenObject {
     size: u64,
 }
 
-impl Source for OpenObject {
+impl FileReader for OpenObject {
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         let DiskContents { heads, read_ahead, .. } = &*self.disk.0;
         read_ahead.read(&*heads.bucket, &self.key, self.size, offset, into)

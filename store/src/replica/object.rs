@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::folder::{MAX_ID, Name};
+use crate::folder::{FileName, MAX_ID};
 
 /// One upload of a file.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -10,7 +10,7 @@ pub(super) struct Object {
     /// The head that it was uploaded for.
     pub head: u64,
     pub nonce: u64,
-    pub name: Name,
+    pub name: FileName,
     pub size: u64,
 }
 
@@ -27,7 +27,7 @@ impl Object {
         let object = Self {
             head: parts.next()?.parse().ok().filter(|head| *head <= MAX_ID)?,
             nonce: u64::from_str_radix(parts.next()?, 16).ok()?,
-            name: Name::parse(parts.next()?)?,
+            name: FileName::parse(parts.next()?)?,
             size,
         };
         (object.to_string() == text).then_some(object)
@@ -35,7 +35,7 @@ impl Object {
 
     pub fn manifest_id(&self) -> Option<u64> {
         match self.name {
-            Name::Manifest(id) => Some(id),
+            FileName::Manifest(id) => Some(id),
             _ => None,
         }
     }
@@ -43,7 +43,7 @@ impl Object {
     /// The checkpoint that a pack was written for.
     pub fn pack_checkpoint(&self) -> Option<u64> {
         match self.name {
-            Name::Pack(pack) => Some(pack.checkpoint),
+            FileName::Pack(pack) => Some(pack.checkpoint),
             _ => None,
         }
     }

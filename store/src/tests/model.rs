@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use fastrand::Rng;
 use nix::errno::Errno;
 
-use crate::disk::{Disk, Sink, Source, Stamp};
+use crate::disk::{Disk, FileReader, FileStamp, FileWriter};
 
 const SECTOR: usize = 512;
 
@@ -65,8 +65,8 @@ impl DiskState {
         self.names.get(name).copied().ok_or(ErrorKind::NotFound.into())
     }
 
-    fn stamp(&self, file: usize) -> Stamp {
-        Stamp {
+    fn stamp(&self, file: usize) -> FileStamp {
+        FileStamp {
             size: self.files[file].bytes.len() as u64,
             identity: [file as u64, self.files[file].changes, 0],
         }
@@ -242,17 +242,17 @@ impl Disk for ModelDisk {
         })
     }
 
-    fn stamp(&self, name: &str) -> io::Result<Stamp> {
+    fn stamp(&self, name: &str) -> io::Result<FileStamp> {
         self.step(false, |state| Ok(state.stamp(state.find(name)?)))
     }
 
-    fn open(&self, name: &str) -> io::Result<(Box<dyn Source>, Stamp)> {
+    fn open(&self, name: &str) -> io::Result<(Box<dyn FileReader>, FileStamp)> {
         let (file, stamp) =
             self.step(false, |state| state.find(name).map(|file| (file, state.stamp(file))))?;
         Ok((Box::new(ModelFile { disk: self.clone(), file }), stamp))
     }
 
-    fn create(&self, name: &str) -> io::Result<Box<dyn Sink>> {
+    fn create(&self, name: &str) -> io::Result<Box<dyn FileWriter>> {
         self.step(true, |state| {
             if state.find(name).is_ok() {
                 return Err(ErrorKind::AlreadyExists.into());
@@ -291,7 +291,7 @@ struct ModelFile {
     file: usize,
 }
 
-impl Source for ModelFile {
+impl FileReader for ModelFile {
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         self.disk.step(false, |state| {
             state.bytes_read += into.len() as u64;
@@ -304,7 +304,7 @@ impl Source for ModelFile {
     }
 }
 
-impl Sink for ModelFile {
+impl FileWriter for ModelFile {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.disk.step(true, |state| {
             Arc::make_mut(&mut state.files[self.file].bytes).extend(bytes);

@@ -19,11 +19,15 @@ impl Store {
         after_pack: &mut dyn FnMut(u64, u64) -> Result<()>,
     ) -> Result<()> {
         // The ledger would count a manifest twice that is replaced.
-        self.ledger.take_if(|_| id <= self.newest);
+        if id <= self.newest {
+            self.ledger = None;
+        }
         self.has_just_written = false;
         let Checkpoint { mut manifest, archive } = checkpoint;
         let original = std::mem::replace(&mut manifest.summary.id, id);
-        manifest.summary.label.take_if(|_| id != original);
+        if id != original {
+            manifest.summary.label = None;
+        }
         let adopted = self.lacking(manifest.chunks()).and_then(|mut chunks| {
             archive.sort_by_place(&mut chunks)?;
             let mut reader = archive.reader();
@@ -33,7 +37,7 @@ impl Store {
         });
         let adopted = adopted.and_then(|()| self.publish(manifest).map(drop));
         self.has_just_written = adopted.is_ok();
-        // Only a survey finds packs that no manifest came to use.
+        // Only a new ledger finds packs that no manifest came to use.
         adopted.inspect_err(|_| self.ledger = None)
     }
 
@@ -44,7 +48,8 @@ impl Store {
     fn lacking(&mut self, chunks: impl Iterator<Item = Chunk>) -> Result<Vec<Chunk>> {
         self.catalog.refresh()?;
         self.catalog.ensure_complete()?;
-        let (mut reader, mut lacking) = (ChunkReader::new(&self.catalog.folder), HashSet::new());
+        let mut reader = ChunkReader::new(&self.catalog.folder);
+        let mut lacking = HashSet::new();
         for chunk in chunks {
             if reader.sound_copy(&self.catalog, chunk)?.is_none() {
                 lacking.insert(chunk);
@@ -60,8 +65,10 @@ impl Store {
         mut read: impl FnMut(Chunk, &mut [u8]) -> Result<()>,
         after_pack: &mut dyn FnMut(u64, u64) -> Result<()>,
     ) -> Result<()> {
-        let (mut done, total) = (0, chunks.iter().map(|chunk| u64::from(chunk.size)).sum());
-        let (mut buffer, mut scratch) = (vec![0; CHUNK], Vec::new());
+        let mut done = 0;
+        let total = chunks.iter().map(|chunk| u64::from(chunk.size)).sum();
+        let mut buffer = vec![0; CHUNK];
+        let mut scratch = Vec::new();
         let mut chunks = chunks.iter().copied().peekable();
         while chunks.peek().is_some() {
             let mut packer = Packer::new(&self.catalog, id);
@@ -75,7 +82,8 @@ impl Store {
                     false => staged.len(),
                 };
                 packer.keep(chunk, stored)?;
-                (room, done) = (room.saturating_sub(stored), done + u64::from(chunk.size));
+                room = room.saturating_sub(stored);
+                done += u64::from(chunk.size);
             }
             packer.finish(&mut self.catalog)?;
             after_pack(done, total)?;

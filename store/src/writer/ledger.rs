@@ -5,55 +5,57 @@ use std::collections::{BTreeMap, BTreeSet};
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
-use crate::catalog::{Catalog, ChunkReader, Trust};
-use crate::disk::Stamp;
+use crate::catalog::{Catalog, ChunkReader, Integrity};
+use crate::disk::FileStamp;
 use crate::error::{Result, found};
-use crate::folder::{Folder, Name, PackId};
+use crate::folder::{FileName, Folder, PackId};
 use crate::format::chunk::Chunk;
 use crate::format::manifest::{self, Manifest};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Health {
     /// The manifest is damaged, so its chunks are unknown.
-    Illegible,
+    Unreadable,
     /// A chunk has no copy that could be sound.
     Damaged,
     /// Every chunk is there, but not all have been read.
-    Plausible,
+    Unverified,
     /// Every chunk was written or verified by this store.
-    Proven,
+    Verified,
 }
 
-struct Record {
-    stamp: Stamp,
+struct LedgerEntry {
+    stamp: FileStamp,
     labelled: bool,
     health: Health,
 }
 
-/// Valid until the catalog is surprised or a manifest changes. Then it is surveyed afresh.
+/// Valid until a pack or a manifest changes unexpectedly. Then it is read afresh.
 #[derive(Default)]
 pub(super) struct Ledger {
-    records: BTreeMap<u64, Record>,
+    records: BTreeMap<u64, LedgerEntry>,
     /// The prefix of each chunk in use, and how often the recorded checkpoints use it.
     uses: HashTable<(u64, u64)>,
     /// Packs that may hold something that nobody needs.
-    pub untidy: BTreeSet<PackId>,
+    pub packs_to_check: BTreeSet<PackId>,
 }
 
 impl Ledger {
     /// Reads every manifest. Anything but damage fails it: an unread manifest might need any chunk.
-    pub fn survey(catalog: &Catalog) -> Result<Self> {
+    pub fn read(catalog: &Catalog) -> Result<Self> {
         let mut ledger =
-            Self { untidy: catalog.packs().keys().copied().collect(), ..Self::default() };
+            Self { packs_to_check: catalog.packs().keys().copied().collect(), ..Self::default() };
         for id in catalog.folder.list()?.manifests {
-            let Some(file) = found(catalog.folder.open(Name::Manifest(id)))? else { continue };
+            let Some(file) = found(catalog.folder.open(FileName::Manifest(id)))? else { continue };
             match Manifest::read(&file) {
                 Ok(manifest) => {
                     let present = |chunk| {
-                        catalog.copies(chunk).any(|place| catalog.trust(place) != Trust::Bad)
+                        catalog
+                            .copies(chunk)
+                            .any(|place| catalog.integrity(place) != Integrity::Bad)
                     };
                     let health = if manifest.chunks().all(present) {
-                        Health::Plausible
+                        Health::Unverified
                     } else {
                         Health::Damaged
                     };
@@ -66,7 +68,7 @@ impl Ledger {
                     };
                     ledger.records.insert(
                         id,
-                        Record { stamp: file.stamp, labelled, health: Health::Illegible },
+                        LedgerEntry { stamp: file.stamp, labelled, health: Health::Unreadable },
                     );
                 }
                 Err(error) => return Err(error),
@@ -78,7 +80,7 @@ impl Ledger {
     /// Whether the folder has exactly the manifests on record, unchanged.
     pub fn matches(&self, folder: &Folder) -> Result<bool> {
         for (id, record) in &self.records {
-            if found(folder.stamp(Name::Manifest(*id)))? != Some(record.stamp) {
+            if found(folder.stamp(FileName::Manifest(*id)))? != Some(record.stamp) {
                 return Ok(false);
             }
         }
@@ -106,46 +108,52 @@ impl Ledger {
         self.records.iter().rev().find(|(_, record)| record.health <= limit).map(|(id, _)| *id)
     }
 
-    pub fn add(&mut self, manifest: &Manifest, stamp: Stamp, health: Health) {
+    pub fn add(&mut self, manifest: &Manifest, stamp: FileStamp, health: Health) {
         for chunk in manifest.chunks() {
             self.uses_of(chunk).or_insert((chunk.prefix(), 0)).get_mut().1 += 1;
         }
         self.records.insert(
             manifest.summary.id,
-            Record { stamp, labelled: manifest.summary.label.is_some(), health },
+            LedgerEntry { stamp, labelled: manifest.summary.label.is_some(), health },
         );
     }
 
     pub fn is_whole(&mut self, catalog: &Catalog, id: u64) -> Result<bool> {
         let Some(record) = self.records.get_mut(&id) else { return Ok(false) };
-        if record.health == Health::Plausible {
-            record.health = prove(catalog, id)?;
+        if record.health == Health::Unverified {
+            record.health = verify_chunks(catalog, id)?;
         }
-        Ok(record.health == Health::Proven)
+        Ok(record.health == Health::Verified)
     }
 
     /// The checkpoints to remove, oldest first: those without a label that are older than `keep`
-    /// whole ones. The newest whole one must be proven, and if `wary`, so must all that count.
-    pub fn surplus(&mut self, catalog: &Catalog, keep: usize, mut wary: bool) -> Result<Vec<u64>> {
+    /// whole ones. The newest whole one must be verified, and if `has_seen_damage`, so must all that count.
+    pub fn surplus(
+        &mut self,
+        catalog: &Catalog,
+        keep: usize,
+        mut has_seen_damage: bool,
+    ) -> Result<Vec<u64>> {
         let mut surplus = Vec::new();
         if self.records.values().filter(|record| !record.labelled).count() <= keep {
             return Ok(surplus);
         }
-        let (mut kept, mut anchored) = (0, false);
+        let mut kept = 0;
+        let mut has_whole_one = false;
         for (&id, record) in self.records.iter_mut().rev() {
-            if anchored && record.labelled {
+            if has_whole_one && record.labelled {
                 continue;
             }
-            if anchored && kept >= keep {
+            if has_whole_one && kept >= keep {
                 surplus.push(id);
                 continue;
             }
-            if record.health == Health::Plausible && (wary || !anchored) {
-                record.health = prove(catalog, id)?;
-                wary |= record.health == Health::Damaged;
+            if record.health == Health::Unverified && (has_seen_damage || !has_whole_one) {
+                record.health = verify_chunks(catalog, id)?;
+                has_seen_damage |= record.health == Health::Damaged;
             }
-            if record.health >= Health::Plausible {
-                anchored = true;
+            if record.health >= Health::Unverified {
+                has_whole_one = true;
                 kept += usize::from(!record.labelled);
             }
         }
@@ -155,16 +163,16 @@ impl Ledger {
 
     /// Removes a checkpoint's manifest, and notes the packs whose chunks it was the last to use.
     pub fn remove(&mut self, catalog: &Catalog, id: u64) -> Result<()> {
-        let name = Name::Manifest(id);
-        if self.records[&id].health == Health::Illegible {
-            self.untidy.extend(catalog.packs().keys());
+        let name = FileName::Manifest(id);
+        if self.records[&id].health == Health::Unreadable {
+            self.packs_to_check.extend(catalog.packs().keys());
         } else {
             for chunk in Manifest::read(&catalog.folder.open(name)?)?.chunks() {
                 let Entry::Occupied(mut uses) = self.uses_of(chunk) else { continue };
                 uses.get_mut().1 -= 1;
                 if uses.get().1 == 0 {
                     uses.remove();
-                    self.untidy.extend(catalog.copies(chunk).map(|place| place.pack));
+                    self.packs_to_check.extend(catalog.copies(chunk).map(|place| place.pack));
                 }
             }
         }
@@ -174,12 +182,12 @@ impl Ledger {
 }
 
 /// Reads whichever chunks of a checkpoint have not been read yet.
-fn prove(catalog: &Catalog, id: u64) -> Result<Health> {
+fn verify_chunks(catalog: &Catalog, id: u64) -> Result<Health> {
     let mut reader = ChunkReader::new(&catalog.folder);
-    for chunk in Manifest::read(&catalog.folder.open(Name::Manifest(id))?)?.chunks() {
+    for chunk in Manifest::read(&catalog.folder.open(FileName::Manifest(id))?)?.chunks() {
         if reader.sound_copy(catalog, chunk)?.is_none() {
             return Ok(Health::Damaged);
         }
     }
-    Ok(Health::Proven)
+    Ok(Health::Verified)
 }

@@ -25,7 +25,7 @@ use crate::archive::Checkpoint;
 use crate::catalog::{Catalog, ChunkReader};
 use crate::disk::Fence;
 use crate::error::{Error, Result, found};
-use crate::folder::{Folder, MAX_ID, Name, PackId};
+use crate::folder::{FileName, Folder, MAX_ID, PackId};
 use crate::format::chunk::{CHUNK, Chunk};
 use crate::format::manifest::{Entry, Manifest};
 use crate::parallel::in_batches;
@@ -47,7 +47,7 @@ pub struct Store {
     /// The highest id seen or used.
     newest: u64,
     /// Damage has been seen, so an unread checkpoint is no longer presumed whole.
-    wary: bool,
+    has_seen_damage: bool,
     /// A checkpoint that pruning leaves alone.
     spared: Option<u64>,
     /// The last thing done was a write, which has examined all files of the newest checkpoint.
@@ -72,7 +72,7 @@ impl Store {
     /// For a folder that may have another writer whom no lock keeps out. Nothing is changed while
     /// `fence` fails, and nothing is cleared before [`Store::clear_leftovers`].
     pub fn open_fenced(folder: &Path, options: Options, fence: Fence) -> Result<Self> {
-        Self::surveying(Folder::fenced(folder, fence), options)
+        Self::with_ledger(Folder::fenced(folder, fence), options)
     }
 
     /// Reads nothing yet, and clears nothing.
@@ -84,19 +84,19 @@ impl Store {
             ledger: None,
             previous: None,
             newest: 0,
-            wary: false,
+            has_seen_damage: false,
             spared: None,
             has_just_written: false,
         }
     }
 
     pub(crate) fn on(folder: Arc<Folder>, options: Options) -> Result<Self> {
-        let mut store = Self::surveying(folder, options)?;
+        let mut store = Self::with_ledger(folder, options)?;
         store.clear_leftovers();
         Ok(store)
     }
 
-    fn surveying(folder: Arc<Folder>, options: Options) -> Result<Self> {
+    fn with_ledger(folder: Arc<Folder>, options: Options) -> Result<Self> {
         folder.make()?;
         let mut store = Self::attach(folder, options);
         store.ledger = Some(store.take_ledger(Look::Now)?);
@@ -109,7 +109,7 @@ impl Store {
         let mut clear = || {
             // First, so that an earlier writer who is still alive cannot name a manifest whose
             // packs we are about to take for unused.
-            self.catalog.folder.remove(Name::Unfinished)?;
+            self.catalog.folder.remove(FileName::Unfinished)?;
             let ledger = self.take_ledger(Look::Now)?;
             compact::sweep(&mut self.catalog, &ledger)?;
             Ok::<_, Error>(ledger)
@@ -123,7 +123,7 @@ impl Store {
         self.write_if(draft, || true)
     }
 
-    /// The same, but fails unless `still_valid` vouches for the draft's bytes once they are read.
+    /// The same, but fails unless `still_valid` confirms the draft's bytes once they are read.
     pub fn write_if(
         &mut self,
         draft: &Draft,
@@ -132,12 +132,12 @@ impl Store {
         let time = SystemTime::now();
         // Until the write has worked, pruning cannot count on a checkpoint that was just examined.
         self.has_just_written = false;
-        let next_is_taken = self.catalog.folder.stamp(Name::Manifest(self.newest + 1)).is_ok();
+        let next_is_taken = self.catalog.folder.stamp(FileName::Manifest(self.newest + 1)).is_ok();
         if next_is_taken || self.look_is_due() {
             self.find_newest()?;
         }
         if self.newest == MAX_ID {
-            let path = self.catalog.folder.path(Name::Manifest(MAX_ID));
+            let path = self.catalog.folder.path(FileName::Manifest(MAX_ID));
             return Err(Error::Invalid {
                 reason: format!("no checkpoint id is left; move {} away", path.display()),
             });
@@ -174,8 +174,10 @@ impl Store {
         outcome.inspect_err(|_| {
             self.ledger = None;
             let folder = self.catalog.folder.clone();
-            let _ = folder.remove(Name::Unfinished);
-            if self.newest < id || folder.remove(Name::Manifest(id)).is_ok() {
+            let _ = folder.remove(FileName::Unfinished);
+            let was_never_named = self.newest < id;
+            let has_no_manifest = was_never_named || folder.remove(FileName::Manifest(id)).is_ok();
+            if has_no_manifest {
                 let _ = compact::remove(&mut self.catalog, &packs);
             }
         })
@@ -184,11 +186,11 @@ impl Store {
     /// A long write gives someone else the time to remove a pack that it needs.
     fn check_unchanged<'a>(&mut self, packs: impl Iterator<Item = &'a PackId>) -> Result<()> {
         for &id in packs {
-            let stamp = found(self.catalog.folder.stamp(Name::Pack(id)))?;
+            let stamp = found(self.catalog.folder.stamp(FileName::Pack(id)))?;
             if stamp != self.catalog.packs().get(&id).map(|pack| pack.stamp) || stamp.is_none() {
                 self.catalog.recheck(id);
                 let reason = "it was removed or changed while a checkpoint was built on it";
-                return Err(self.catalog.folder.damaged(Name::Pack(id), reason));
+                return Err(self.catalog.folder.damaged(FileName::Pack(id), reason));
             }
         }
         Ok(())
@@ -196,7 +198,7 @@ impl Store {
 
     fn publish(&mut self, manifest: Manifest) -> Result<Summary> {
         let folder = &self.catalog.folder;
-        let name = Name::Manifest(manifest.summary.id);
+        let name = FileName::Manifest(manifest.summary.id);
         let mut file = folder.create()?;
         manifest.write(&mut file)?;
         folder.sync()?;
@@ -206,9 +208,11 @@ impl Store {
         folder.sync()?;
         let stamp = folder.stamp(name)?;
         if let Some(ledger) = &mut self.ledger {
-            ledger.add(&manifest, stamp, Health::Proven);
+            ledger.add(&manifest, stamp, Health::Verified);
         }
-        Ok(self.previous.insert(manifest).summary.clone())
+        let summary = manifest.summary.clone();
+        self.previous = Some(manifest);
+        Ok(summary)
     }
 
     /// Keeps the newest `keep` whole checkpoints without a label, all with one, and always the newest.
@@ -234,7 +238,7 @@ impl Store {
             // Someone has taken the manifests away, and may bring them back for their packs.
             return Ok(());
         }
-        let mut surplus = ledger.surplus(&self.catalog, self.options.keep, self.wary)?;
+        let mut surplus = ledger.surplus(&self.catalog, self.options.keep, self.has_seen_damage)?;
         surplus.retain(|id| Some(*id) != self.spared);
         if !surplus.is_empty() {
             // The newest manifest may be one that a killed writer had named but not synced.
@@ -279,12 +283,13 @@ impl Store {
         pieces.sort_by_cached_key(|(chunk, _)| catalog.copies(*chunk).next());
         let read = |batch: &mut [(Chunk, &mut [u8])]| {
             let mut reader = ChunkReader::new(&catalog.folder);
-            batch.iter_mut().try_for_each(|(chunk, into)| {
-                reader.read(catalog, checkpoint.summary().id, *chunk, into)
-            })
+            for (chunk, into) in batch {
+                reader.read(catalog, checkpoint.summary().id, *chunk, into)?;
+            }
+            Ok(())
         };
         let outcome = in_batches(&mut pieces, |(chunk, _)| chunk.size.into(), read, progress);
-        self.wary |= outcome.as_ref().is_err_and(Error::is_damage);
+        self.has_seen_damage |= outcome.as_ref().is_err_and(Error::is_damage);
         outcome
     }
 
@@ -300,7 +305,7 @@ impl Store {
     /// Call this when someone has found damage. Stored chunks are then read again before a new
     /// checkpoint builds on them, and before an old one counts towards `keep`.
     pub fn distrust(&mut self) {
-        self.catalog.distrust();
+        self.catalog.mark_unverified();
     }
 
     fn look_is_due(&self) -> bool {
@@ -326,8 +331,9 @@ impl Store {
                 ledger = None;
             }
         }
-        if self.catalog.take_surprise() {
-            self.wary = true;
+        let has_changed = self.catalog.take_unexpected_change();
+        if has_changed {
+            self.has_seen_damage = true;
             ledger = None;
             self.catalog.refresh()?;
         }
@@ -336,9 +342,9 @@ impl Store {
             return Ok(ledger);
         }
         self.find_newest()?;
-        let surveyed = Ledger::survey(&self.catalog)?;
-        self.wary |= surveyed.newest_at_most(Health::Damaged).is_some();
-        Ok(surveyed)
+        let ledger = Ledger::read(&self.catalog)?;
+        self.has_seen_damage |= ledger.newest_at_most(Health::Damaged).is_some();
+        Ok(ledger)
     }
 }
 

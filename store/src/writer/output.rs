@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 use memmap2::{Advice, MmapMut};
 
 use crate::error::Result;
-use crate::folder::{Folder, Name, NewFile};
+use crate::folder::{FileName, Folder, NewFile};
 use crate::format::chunk::CHUNK;
 
 /// The size of one write. Unit tests shrink it, to reach every path with little data.
@@ -24,7 +24,7 @@ const BUFFERS: usize = 4;
 struct Block {
     buffer: MmapMut,
     size: usize,
-    ends: Option<Name>,
+    ends: Option<FileName>,
 }
 
 struct BlockWriter {
@@ -62,7 +62,7 @@ pub(super) struct FileStream {
 impl FileStream {
     pub fn new(folder: &Arc<Folder>) -> Result<Self> {
         let buffer = MmapMut::map_anon(BUFFER)
-            .map_err(|cause| folder.failed("write", Name::Unfinished, cause))?;
+            .map_err(|cause| folder.failed("write", FileName::Unfinished, cause))?;
         // Only a hint: one huge page would cost a small checkpoint more than all its bytes.
         let _ = buffer.advise(Advice::NoHugePage);
         Ok(Self { folder: folder.clone(), buffer, filled: 0, background: None })
@@ -87,12 +87,12 @@ impl FileStream {
     }
 
     /// Ends a file that another may follow.
-    pub fn end_file(&mut self, name: Name) -> Result<()> {
+    pub fn end_file(&mut self, name: FileName) -> Result<()> {
         self.hand_over(self.filled, Some(name))
     }
 
     /// Ends the last file, if it has a name, and waits until all are published.
-    pub fn finish(&mut self, last: Option<Name>) -> Result<()> {
+    pub fn finish(&mut self, last: Option<FileName>) -> Result<()> {
         match last {
             Some(name) if self.background.is_none() => {
                 let mut file = self.folder.create()?;
@@ -105,12 +105,12 @@ impl FileStream {
     }
 
     /// Sends off the first `size` bytes, and carries the rest over to an empty buffer.
-    fn hand_over(&mut self, size: usize, ends: Option<Name>) -> Result<()> {
+    fn hand_over(&mut self, size: usize, ends: Option<FileName>) -> Result<()> {
         let background = match &mut self.background {
             Some(background) => background,
             none => none.insert(
                 start(&self.folder)
-                    .map_err(|cause| self.folder.failed("write", Name::Unfinished, cause))?,
+                    .map_err(|cause| self.folder.failed("write", FileName::Unfinished, cause))?,
             ),
         };
         if let Ok(mut next) = background.empty.recv() {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::output::FileStream;
-use crate::catalog::{Catalog, Trust};
+use crate::catalog::{Catalog, Integrity};
 use crate::error::Result;
-use crate::folder::{Folder, Name, PackId};
+use crate::folder::{FileName, Folder, PackId};
 use crate::format::chunk::Chunk;
 use crate::format::pack::{self, MAGIC, MAX_SLOTS, Slot};
 use crate::format::{PREAMBLE, VERSION, preamble};
@@ -73,10 +73,12 @@ impl Packer {
             output.finish(last)?;
         }
         let ids: Vec<PackId> = self.ended.iter().map(|(id, _)| *id).collect();
-        let stamps =
-            ids.iter().map(|id| self.folder.stamp(Name::Pack(*id))).collect::<Result<Vec<_>>>()?;
+        let stamps = ids
+            .iter()
+            .map(|id| self.folder.stamp(FileName::Pack(*id)))
+            .collect::<Result<Vec<_>>>()?;
         for ((id, slots), stamp) in self.ended.drain(..).zip(stamps) {
-            catalog.insert(id, stamp, slots, Trust::Sound);
+            catalog.insert(id, stamp, slots, Integrity::Sound);
         }
         self.output = None;
         Ok(ids)
@@ -93,13 +95,13 @@ impl Packer {
         }
     }
 
-    fn append_index(&mut self) -> Result<Name> {
+    fn append_index(&mut self) -> Result<FileName> {
         let id = self.id;
         let index = pack::encode_index(&self.slots);
         self.output()?.append(&index)?;
         self.ended.push((id, std::mem::take(&mut self.slots)));
         self.id.part = id.part.wrapping_add(1);
-        Ok(Name::Pack(id))
+        Ok(FileName::Pack(id))
     }
 }
 
@@ -109,7 +111,9 @@ impl Drop for Packer {
         let Some(output) = self.output.take() else { return };
         // This waits for the thread that writes.
         drop(output);
-        for name in self.ended.iter().map(|(id, _)| Name::Pack(*id)).chain([Name::Unfinished]) {
+        for name in
+            self.ended.iter().map(|(id, _)| FileName::Pack(*id)).chain([FileName::Unfinished])
+        {
             let _ = self.folder.remove(name);
         }
     }

@@ -31,9 +31,9 @@ pub(super) fn save(
     let previous =
         previous.filter(|previous| (previous.summary.job.id, previous.summary.job.run) == run);
     let folder = catalog.folder.clone();
-    let mut saver = Saver {
+    let mut writer = DraftWriter {
         packer: Packer::new(catalog, id),
-        stock: Stock {
+        existing: ExistingChunks {
             catalog,
             reader: ChunkReader::new(&folder),
             examined: BTreeSet::new(),
@@ -45,14 +45,14 @@ pub(super) fn save(
     };
     for (rank, (_, values)) in draft.workers.iter().enumerate() {
         let before = previous.and_then(|previous| previous.entries.get(rank));
-        saver.worker(values, before.map_or(&[], Vec::as_slice))?;
+        writer.add_worker(values, before.map_or(&[], Vec::as_slice))?;
     }
-    let packs = saver.packer.finish(saver.stock.catalog)?;
-    Ok(Saved { table: saver.table, packs, built_on: saver.stock.built_on })
+    let packs = writer.packer.finish(writer.existing.catalog)?;
+    Ok(Saved { table: writer.table, packs, built_on: writer.existing.built_on })
 }
 
 /// The chunks that a new checkpoint may build on.
-struct Stock<'a> {
+struct ExistingChunks<'a> {
     catalog: &'a mut Catalog,
     reader: ChunkReader<'a>,
     /// Packs that were compared with their files for this checkpoint.
@@ -62,31 +62,32 @@ struct Stock<'a> {
     added: HashSet<Chunk>,
 }
 
-impl Stock<'_> {
+impl ExistingChunks<'_> {
     /// In doubt the answer is no: storing a chunk again is always safe.
     fn has(&mut self, chunk: Chunk) -> bool {
         while let Ok(Some(place)) = self.reader.sound_copy(self.catalog, chunk) {
-            if !self.examined.insert(place.pack) {
+            if self.examined.contains(&place.pack) {
                 self.built_on.insert(place.pack);
                 return true;
             }
-            // If the pack has changed, this withdraws the trust in it.
+            self.examined.insert(place.pack);
+            // If the pack has changed, its chunks count as unread again.
             self.catalog.recheck(place.pack);
         }
         self.added.contains(&chunk)
     }
 }
 
-struct Saver<'a> {
-    stock: Stock<'a>,
+struct DraftWriter<'a> {
+    existing: ExistingChunks<'a>,
     packer: Packer,
     table: Table,
     /// For compression, if that is wanted.
     scratch: Option<Vec<u8>>,
 }
 
-impl Saver<'_> {
-    fn worker(&mut self, values: &[DraftValue], before: &[Entry]) -> Result<()> {
+impl DraftWriter<'_> {
+    fn add_worker(&mut self, values: &[DraftValue], before: &[Entry]) -> Result<()> {
         let mut values: Vec<&DraftValue> = values.iter().collect();
         values.sort_unstable_by_key(|value| value.name);
         self.table.begin_worker(values.len());
@@ -94,15 +95,14 @@ impl Saver<'_> {
         for value in values {
             while before.next_if(|entry| entry.name() < value.name).is_some() {}
             let identity = (value.name, value.version, value.bytes.len() as u64);
-            self.value(
-                value,
-                before.next_if(|entry| (entry.name(), entry.version(), entry.size()) == identity),
-            )?;
+            let unchanged =
+                before.next_if(|entry| (entry.name(), entry.version(), entry.size()) == identity);
+            self.add_value(value, unchanged)?;
         }
         Ok(())
     }
 
-    fn value(&mut self, value: &DraftValue, unchanged: Option<&Entry>) -> Result<()> {
+    fn add_value(&mut self, value: &DraftValue, unchanged: Option<&Entry>) -> Result<()> {
         self.table.begin_entry(value)?;
         if value.bytes.len() <= MAX_INLINE {
             self.table.payload(unchanged.and_then(Entry::inline).unwrap_or(value.bytes));
@@ -111,8 +111,8 @@ impl Saver<'_> {
         let mut known = unchanged.into_iter().flat_map(Entry::chunks);
         for bytes in value.bytes.chunks(CHUNK) {
             let chunk = match known.next() {
-                Some(chunk) if self.stock.has(chunk) => chunk,
-                _ => self.chunk(bytes)?,
+                Some(chunk) if self.existing.has(chunk) => chunk,
+                _ => self.add_chunk(bytes)?,
             };
             self.table.payload(&chunk.hash);
         }
@@ -120,16 +120,16 @@ impl Saver<'_> {
     }
 
     /// Hashes the copy, not the original: it is in the cache, and no other process can change it.
-    fn chunk(&mut self, bytes: &[u8]) -> Result<Chunk> {
+    fn add_chunk(&mut self, bytes: &[u8]) -> Result<Chunk> {
         let staged = self.packer.stage(bytes)?;
         let chunk = Chunk::of(staged);
-        if !self.stock.has(chunk) {
+        if !self.existing.has(chunk) {
             let stored = self
                 .scratch
                 .as_mut()
                 .map_or(bytes.len(), |scratch| chunk::compress(staged, scratch));
             self.packer.keep(chunk, stored)?;
-            self.stock.added.insert(chunk);
+            self.existing.added.insert(chunk);
         }
         Ok(chunk)
     }
