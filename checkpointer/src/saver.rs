@@ -192,7 +192,7 @@ impl Saver {
 
     /// Makes the next checkpoint check stored data before it builds on any.
     pub fn recheck_store(&mut self) {
-        self.store.distrust();
+        self.store.mark_unverified();
         self.newest = None;
     }
 

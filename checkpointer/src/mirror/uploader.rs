@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use job_core::{Directory, ReplicaStatus, Status, WorkerState};
-use store::replica::{Replica, Standing, Tenure};
+use store::replica::{Inspection, Replica, WritePermit};
 use store::{Archive, Error, Summary};
 use tracing::{debug, error, info, warn};
 
@@ -50,7 +50,7 @@ struct Monitor {
     directory: Arc<Directory>,
     state: Mutex<Uploads>,
     changed: Condvar,
-    tenure: Tenure,
+    permit: WritePermit,
 }
 
 #[derive(Clone)]
@@ -65,8 +65,8 @@ impl Uploader {
         let changed = Condvar::new();
         let replica = target.open(directory, config);
         let directory = directory.clone();
-        let tenure = replica.tenure();
-        let uploader = Self(Arc::new(Monitor { url, directory, state, changed, tenure }));
+        let permit = replica.permit();
+        let uploader = Self(Arc::new(Monitor { url, directory, state, changed, permit }));
         let thread = UploadingThread { uploader: uploader.clone(), replica, local: None };
         std::thread::spawn(move || thread.serve());
         Some(uploader)
@@ -148,7 +148,7 @@ impl Uploader {
 
     /// Does not wait for a request that is under way, which is as harmless as a killed daemon's.
     pub(super) fn dismiss(&self) {
-        self.0.tenure.end();
+        self.0.permit.revoke();
     }
 
     /// Whether waiting could bring the replica closer to the directory.
@@ -202,13 +202,13 @@ impl UploadingThread {
             state.busy = true;
             if state.must_recheck {
                 state.must_recheck = false;
-                self.replica.distrust();
+                self.replica.mark_unverified();
             }
             let run = state.run;
             drop(state);
 
             let outcome = self.upload(run, wanted.as_ref(), &mut || begun.clone_from(&wanted));
-            if shared.tenure.has_ended() {
+            if shared.permit.is_revoked() {
                 return;
             }
             let cause = outcome.as_ref().err().and_then(|error| error.downcast_ref::<Error>());
@@ -278,12 +278,12 @@ impl UploadingThread {
     }
 
     fn is_final(&mut self, cause: &Error) -> bool {
-        let is_lost = |standing: Standing| {
-            !standing.ours && !standing.unchecked.is_some_and(|start| start.fresh)
+        let is_lost = |inspection: Inspection| {
+            !inspection.ours && !inspection.offline_starts.is_some_and(|start| start.fresh)
         };
         match cause {
             // A head of our own that arrived late looks like someone else's at first.
-            Error::Taken { .. } => self.replica.look().is_ok_and(is_lost),
+            Error::Taken { .. } => self.replica.inspect().is_ok_and(is_lost),
             _ => matches!(cause, Error::Invalid { .. }),
         }
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail, ensure};
 use bytesize::ByteSize;
 use job_core::Directory;
-use store::replica::{Replica, Standing, Unchecked, note_start_without_replica};
+use store::replica::{Inspection, OfflineStart, Replica, note_start_without_replica};
 use store::{Error, Summary};
 use tracing::{error, info, warn};
 
@@ -57,7 +57,7 @@ pub(super) fn consult(
     } else {
         match look_briefly(target.open(directory, config)) {
             Some(_) if origin == Origin::Fresh => consultation.follow_replica()?,
-            Some(standing) => consultation.follow_directory(&standing)?,
+            Some(inspection) => consultation.follow_directory(&inspection)?,
             // The uploader says what is wrong, and checks the replica when it is back.
             None => Offer { is_silent: true, ..Offer::of_nothing(origin) },
         }
@@ -139,8 +139,8 @@ impl Offer {
         match &config.replica {
             None => note_start_without_replica(&directory.receipt_path(), base)?,
             Some(target) if self.is_silent => {
-                let start = Unchecked { base, fresh: self.origin == Origin::Fresh };
-                target.open(directory, config).note_unchecked(start)?;
+                let start = OfflineStart { base, fresh: self.origin == Origin::Fresh };
+                target.open(directory, config).note_offline_start(start)?;
             }
             Some(_) => {}
         }
@@ -159,27 +159,27 @@ struct Consultation<'a> {
 
 impl Consultation<'_> {
     /// The directory has what the start needs. The replica's copies are for what is lost or damaged.
-    fn follow_directory(self, standing: &Standing) -> Result<Offer> {
+    fn follow_directory(self, inspection: &Inspection) -> Result<Offer> {
         let Self { directory, here, url, .. } = self;
-        let nothing = Offer { last_run: standing.run, ..Offer::of_nothing(self.origin) };
-        ensure!(standing.ours || is_fresh_due(standing), taken(url));
-        let has_parted = |start: Unchecked| {
-            start.leaves_behind(standing.highest_id) && here.may_have_state_after(start.base)
+        let nothing = Offer { last_run: inspection.run, ..Offer::of_nothing(self.origin) };
+        ensure!(inspection.ours || is_fresh_due(inspection), taken(url));
+        let has_parted = |start: OfflineStart| {
+            start.leaves_behind(inspection.highest_id) && here.may_have_state_after(start.base)
         };
-        if is_fresh_due(standing) || standing.unchecked.is_some_and(has_parted) {
+        if is_fresh_due(inspection) || inspection.offline_starts.is_some_and(has_parted) {
             // The uploader sets the replica's checkpoints aside.
             return Ok(nothing);
         }
-        self.replica.forget_unchecked()?;
-        let job = standing.newest.as_ref().map(|newest| newest.job.id);
+        self.replica.forget_offline_starts()?;
+        let job = inspection.newest.as_ref().map(|newest| newest.job.id);
         if here.job().is_some_and(|own| Some(own) != job) {
             return Ok(nothing);
         }
         if self.origin != Origin::Latest {
             // A download would become the directory's newest checkpoint.
-            check_workers(standing, self.config, url)?;
+            check_workers(inspection, self.config, url)?;
         }
-        let ids = standing.archive.ids()?;
+        let ids = inspection.archive.ids()?;
         let lost: Vec<_> = ids.iter().copied().filter(|id| Some(id) > here.ids.last()).collect();
         if !lost.is_empty() {
             let path = directory.path();
@@ -190,38 +190,38 @@ impl Consultation<'_> {
 
     /// The replica decides what the job goes on from.
     fn follow_replica(mut self) -> Result<Offer> {
-        let (standing, origin) = self.take_over()?;
-        let nothing = Offer { last_run: standing.run, ..Offer::of_nothing(origin) };
+        let (inspection, origin) = self.take_over()?;
+        let nothing = Offer { last_run: inspection.run, ..Offer::of_nothing(origin) };
         if origin == Origin::Fresh {
             return Ok(nothing);
         }
-        let highest_id = standing.highest_id;
-        if let (None, Some(aside)) = (highest_id, &standing.aside) {
+        let highest_id = inspection.highest_id;
+        if let (None, Some(aside)) = (highest_id, &inspection.aside) {
             warn!(
                 "{} has no checkpoint, so the job starts empty. Earlier ones were set aside: an \
                  empty --dir with --replica {aside} resumes from them",
                 self.url
             );
         }
-        let ids = standing.archive.ids()?;
+        let ids = inspection.archive.ids()?;
         Ok(Offer { ids, highest_id, is_only_source: highest_id.is_some(), ..nothing })
     }
 
     /// Returns the replica as it was just before, and where the state comes from.
-    fn take_over(&mut self) -> Result<(Standing, Origin)> {
+    fn take_over(&mut self) -> Result<(Inspection, Origin)> {
         let mut tries = 0;
         loop {
-            let standing =
-                self.replica.look().map_err(|cause| unreachable(self.directory, &cause))?;
+            let inspection =
+                self.replica.inspect().map_err(|cause| unreachable(self.directory, &cause))?;
             let origin = match self.origin {
-                Origin::Latest if is_fresh_due(&standing) => Origin::Fresh,
+                Origin::Latest if is_fresh_due(&inspection) => Origin::Fresh,
                 given => given,
             };
             if origin != Origin::Fresh {
-                ensure!(self.here.is_empty() || standing.ours, taken(self.url));
-                check_same_job(&standing, self.config, origin, self.url)?;
+                ensure!(self.here.is_empty() || inspection.ours, taken(self.url));
+                check_same_job(&inspection, self.config, origin, self.url)?;
             }
-            let run = standing.run.max(self.here.last_run) + 1;
+            let run = inspection.run.max(self.here.last_run) + 1;
             let aside = match self.replica.take_over(run, origin == Origin::Fresh) {
                 Err(Error::Taken { .. }) if tries < TAKEOVER_TRIES => {
                     tries += 1;
@@ -233,30 +233,35 @@ impl Consultation<'_> {
                 info!("the replica's old run is set aside in {aside}");
             }
             if self.here.is_empty() || origin == Origin::Fresh {
-                self.replica.forget_unchecked()?;
+                self.replica.forget_offline_starts()?;
             }
-            return Ok((standing, origin));
+            return Ok((inspection, origin));
         }
     }
 }
 
 /// An earlier start had `--fresh`, and the replica has not heard of it.
-fn is_fresh_due(standing: &Standing) -> bool {
-    standing.unchecked.is_some_and(|start| start.fresh)
+fn is_fresh_due(inspection: &Inspection) -> bool {
+    inspection.offline_starts.is_some_and(|start| start.fresh)
 }
 
-fn look_briefly(mut replica: Replica) -> Option<Standing> {
+fn look_briefly(mut replica: Replica) -> Option<Inspection> {
     let (sender, receiver) = mpsc::channel();
-    std::thread::spawn(move || drop(sender.send(replica.look())));
+    std::thread::spawn(move || drop(sender.send(replica.inspect())));
     receiver.recv_timeout(PATIENCE).ok()?.ok()
 }
 
 /// Taking over stops the uploads of whoever had the replica, so a slip must be caught before that.
-fn check_same_job(standing: &Standing, config: &Config, origin: Origin, url: &str) -> Result<()> {
-    let ids = standing.archive.ids()?;
-    let newest = standing.newest.as_ref();
+fn check_same_job(
+    inspection: &Inspection,
+    config: &Config,
+    origin: Origin,
+    url: &str,
+) -> Result<()> {
+    let ids = inspection.archive.ids()?;
+    let newest = inspection.newest.as_ref();
     let before =
-        standing.command.clone().or(newest.map(|newest| show_commands(&newest.job.commands)));
+        inspection.command.clone().or(newest.map(|newest| show_commands(&newest.job.commands)));
     let now = show_commands(&config.commands);
     if let Origin::Checkpoint(id) = origin {
         ensure!(
@@ -264,7 +269,7 @@ fn check_same_job(standing: &Standing, config: &Config, origin: Origin, url: &st
             "there is no checkpoint {id} to resume --from, here or in the replica: `ctl list` and \
              `ctl --replica {url} list` show the ones that are kept"
         );
-    } else if let Some(before) = before.filter(|before| !standing.ours && *before != now) {
+    } else if let Some(before) = before.filter(|before| !inspection.ours && *before != now) {
         let resume = newest.map_or(String::new(), |newest| {
             format!(" resume that job with this command by adding --from {},", newest.id)
         });
@@ -273,11 +278,11 @@ fn check_same_job(standing: &Standing, config: &Config, origin: Origin, url: &st
              or set it aside with --fresh"
         );
     }
-    check_workers(standing, config, url)
+    check_workers(inspection, config, url)
 }
 
-fn check_workers(standing: &Standing, config: &Config, url: &str) -> Result<()> {
-    let before = standing.newest.as_ref().map(|newest| newest.workers.len());
+fn check_workers(inspection: &Inspection, config: &Config, url: &str) -> Result<()> {
+    let before = inspection.newest.as_ref().map(|newest| newest.workers.len());
     let now = config.sizing.workers;
     if let Some(before) = before.filter(|&before| before != now) {
         bail!(

@@ -113,7 +113,7 @@ impl NewSegment<'_> {
         check_workers(summary.workers.len(), self.directory, self.config)?;
         let mut filled = self.create(summary.job.id)?;
         if has_met_damage {
-            filled.store.distrust();
+            filled.store.mark_unverified();
         }
         restore(&filled.segment, &mut filled.store, &checkpoint, &log_progress(&summary))
             .inspect_err(|_| drop(self.record.place().remove()))?;

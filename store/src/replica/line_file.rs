@@ -13,22 +13,22 @@ use crate::error::{Error, Result};
 
 const MAX_BYTES: u64 = 64 << 10;
 
-/// The time in which a writer may speak for the directory. Its thread can be stuck in a request for
-/// longer than the daemon holds the directory's lock.
+/// Lets a writer change the job's directory. Its thread can be stuck in a request for longer than
+/// the daemon holds the directory's lock.
 #[derive(Clone, Default)]
-pub struct Tenure(Arc<Mutex<bool>>);
+pub struct WritePermit(Arc<Mutex<bool>>);
 
-impl Tenure {
+impl WritePermit {
     /// From then on the writer changes no file in the directory, and so begins no commit.
-    pub fn end(&self) {
-        *self.ended() = true;
+    pub fn revoke(&self) {
+        *self.revoked() = true;
     }
 
-    pub fn has_ended(&self) -> bool {
-        *self.ended()
+    pub fn is_revoked(&self) -> bool {
+        *self.revoked()
     }
 
-    fn ended(&self) -> MutexGuard<'_, bool> {
+    fn revoked(&self) -> MutexGuard<'_, bool> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -36,7 +36,7 @@ impl Tenure {
 /// Lines of text. Without any there is no file.
 pub(super) struct LineFile {
     pub path: PathBuf,
-    pub tenure: Tenure,
+    pub permit: WritePermit,
 }
 
 impl LineFile {
@@ -64,8 +64,8 @@ impl LineFile {
 
     fn write_text(&self, text: &str) -> io::Result<()> {
         // Held to the end, so that the daemon cannot give up the directory half-way through.
-        let ended = self.tenure.ended();
-        if *ended {
+        let revoked = self.permit.revoked();
+        if *revoked {
             return Err(io::Error::other("the daemon has given up the directory"));
         }
         if text.is_empty() {

@@ -86,7 +86,7 @@ impl LoadedReplica {
     }
 
     pub fn record_damage(&mut self, committer: &mut Committer) -> Result<()> {
-        self.store.distrust();
+        self.store.mark_unverified();
         let mut view = self.disk.view();
         view.head.verify_through = view.head.number + 1;
         drop(view);

@@ -5,18 +5,18 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::bucket::Bucket;
-use super::line_file::{LineFile, Tenure};
+use super::line_file::{LineFile, WritePermit};
 use super::loaded::{Committer, LoadedReplica};
+use super::offline::{OfflineStart, OfflineStartsFile};
 use super::receipt::Receipt;
-use super::unchecked::{Unchecked, UncheckedStarts};
 use crate::archive::Archive;
 use crate::error::{Error, Result};
 use crate::folder::{Folder, MAX_ID};
 use crate::types::{Options, Summary};
 use crate::writer::Store;
 
-/// What [`Replica::look`] found.
-pub struct Standing {
+/// What [`Replica::inspect`] found.
+pub struct Inspection {
     /// It is unused, or its last writer was this directory.
     pub ours: bool,
     /// The highest run number so far.
@@ -28,7 +28,7 @@ pub struct Standing {
     /// Its newest legible checkpoint.
     pub newest: Option<Summary>,
     /// What the directory has done while the replica did not answer.
-    pub unchecked: Option<Unchecked>,
+    pub offline_starts: Option<OfflineStart>,
     /// The address of the checkpoints that were set aside last.
     pub aside: Option<String>,
     /// Its checkpoints at that moment.
@@ -43,7 +43,7 @@ pub struct Replica {
     loaded: Option<LoadedReplica>,
     /// Damage was reported, and no head says so yet.
     damage_reported: bool,
-    unchecked: UncheckedStarts,
+    offline_starts: OfflineStartsFile,
     /// Older local checkpoints that are not to be uploaded.
     skipped: BTreeSet<u64>,
     /// Those of them that are damaged, until the caller has heard of it.
@@ -58,10 +58,10 @@ impl Replica {
         options: Options,
         command: String,
     ) -> Self {
-        let tenure = Tenure::default();
+        let permit = WritePermit::default();
         Self {
-            unchecked: UncheckedStarts::beside(&receipt, bucket.url(), tenure.clone()),
-            committer: Committer::new(bucket, Receipt(LineFile { path: receipt, tenure }), command),
+            offline_starts: OfflineStartsFile::beside(&receipt, bucket.url(), permit.clone()),
+            committer: Committer::new(bucket, Receipt(LineFile { path: receipt, permit }), command),
             options,
             loaded: None,
             damage_reported: false,
@@ -70,42 +70,42 @@ impl Replica {
         }
     }
 
-    /// End it before giving up the directory's lock.
-    pub fn tenure(&self) -> Tenure {
-        self.unchecked.file.tenure.clone()
+    /// Revoke it before giving up the directory's lock.
+    pub fn permit(&self) -> WritePermit {
+        self.offline_starts.file.permit.clone()
     }
 
     /// Notes a start for which the replica did not answer. [`Replica::prepare`] acts on it, in this
     /// process or a later one.
-    pub fn note_unchecked(&self, start: Unchecked) -> Result<()> {
-        self.unchecked.add(start)
+    pub fn note_offline_start(&self, start: OfflineStart) -> Result<()> {
+        self.offline_starts.add(start)
     }
 
     /// Call this when nothing has come of those starts, or the replica has been told.
-    pub fn forget_unchecked(&self) -> Result<()> {
-        self.unchecked.clear()
+    pub fn forget_offline_starts(&self) -> Result<()> {
+        self.offline_starts.clear()
     }
 
     /// Reads the replica afresh, and changes nothing.
-    pub fn look(&mut self) -> Result<Standing> {
+    pub fn inspect(&mut self) -> Result<Inspection> {
         self.loaded = None;
-        let unchecked = self.unchecked.get()?;
+        let offline_starts = self.offline_starts.get()?;
         let (committer, LoadedReplica { disk, ours, newest, .. }) = self.load_if_stale()?;
         let archive = Archive::on(disk.folder());
         let view = disk.view();
-        Ok(Standing {
+        Ok(Inspection {
             ours: *ours,
             run: view.head.run.max(newest.as_ref().map_or(0, |newest| newest.job.run)),
             command: Some(view.head.command.clone()).filter(|command| !command.is_empty()),
             highest_id: view.highest_id(),
             newest: newest.clone(),
-            unchecked,
+            offline_starts,
             aside: committer.heads.last_set_aside(&view),
             archive,
         })
     }
 
-    /// Becomes the writer of what [`Replica::look`] found, or fails with [`Error::Taken`] if that has
+    /// Becomes the writer of what [`Replica::inspect`] found, or fails with [`Error::Taken`] if that has
     /// changed. With `fresh`, its checkpoints are set aside, and their new address is returned.
     pub fn take_over(&mut self, run: u64, fresh: bool) -> Result<Option<String>> {
         let options = self.options;
@@ -145,7 +145,7 @@ impl Replica {
     }
 
     /// Call this when someone has found damage. What is stored is then read before it is built on.
-    pub fn distrust(&mut self) {
+    pub fn mark_unverified(&mut self) {
         self.damage_reported = true;
     }
 
@@ -156,7 +156,7 @@ impl Replica {
     }
 
     /// Precedes each [`Replica::upload`]: checks that the replica is still ours, and records the run.
-    /// If `local`, the directory's newest checkpoint, does not continue the replica's, or an unchecked
+    /// If `local`, the directory's newest checkpoint, does not continue the replica's, or an offline
     /// start has left them behind, they are set aside, and their new address is returned.
     pub fn prepare(&mut self, run: u64, local: Option<&Summary>) -> Result<Option<String>> {
         if let Some(loaded) = self.loaded.as_mut().filter(|loaded| !loaded.stale) {
@@ -165,16 +165,16 @@ impl Replica {
         }
         let options = self.options;
         let damage_reported = self.damage_reported;
-        let unchecked = self.unchecked.get()?;
+        let offline_starts = self.offline_starts.get()?;
         let (committer, loaded) = self.load_if_stale()?;
-        if !loaded.ours && !unchecked.is_some_and(|start| start.fresh) {
+        if !loaded.ours && !offline_starts.is_some_and(|start| start.fresh) {
             return Err(committer.heads.taken());
         }
         let recorded = loaded.disk.view().head.run;
         loaded.disk.view().head.run = recorded.max(run);
         let mut aside = None;
         let highest = loaded.disk.view().highest_id();
-        if unchecked.is_some_and(|start| start.leaves_behind(highest))
+        if offline_starts.is_some_and(|start| start.leaves_behind(highest))
             || local.is_some_and(|local| !loaded.is_continued_by(local))
         {
             aside = Some(loaded.set_aside(committer, options)?);
@@ -185,7 +185,7 @@ impl Replica {
         }
         self.damage_reported = false;
         // Before any upload, or that would be set aside in its turn.
-        self.unchecked.clear()?;
+        self.offline_starts.clear()?;
         Ok(aside)
     }
 

@@ -120,7 +120,7 @@ fn at_every_step(
                 job.run_to(store.insert(resumed), end)
             });
             assert!(matches!(outcome, Ok(()) | Err(Error::Io { .. })), "step {step}: {outcome:?}");
-            if !disk.mend() {
+            if !disk.end_fault() {
                 assert!(step > 200 && outcome.is_ok());
                 break;
             }
@@ -176,7 +176,7 @@ fn a_failed_write_leaves_no_file_behind() {
             let before = disk.sizes();
             disk.fail_after(step, fault);
             let outcome = store.write(&STAGES[0].draft(None));
-            if !disk.mend() {
+            if !disk.end_fault() {
                 break;
             }
             assert!(
@@ -210,7 +210,7 @@ fn opening_clears_the_packs_of_an_unfinished_checkpoint() {
         if store.write(&STAGES[0].draft(None)).is_ok() {
             break;
         }
-        disk.mend();
+        disk.end_fault();
         disk.store(1);
         assert!(disk.sizes().is_empty() || sound_ids(&disk.archive()) == [1], "{:?}", disk.sizes());
     }

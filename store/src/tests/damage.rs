@@ -115,7 +115,7 @@ fn a_running_store_does_not_build_on_a_pack_that_changed_or_vanished() {
         |disk, _| disk.remove(&pack(1)).unwrap(),
         |disk, store| {
             disk.rot(&pack(1), |bytes| flip(bytes));
-            store.distrust();
+            store.mark_unverified();
         },
     ];
     for harm in harms {
@@ -199,7 +199,7 @@ fn a_running_store_notices_damage_to_older_checkpoints() {
         for id in 1..=4 {
             if id == 4 && silent {
                 disk.rot(&name, |bytes| flip(bytes));
-                store.distrust();
+                store.mark_unverified();
             } else if id == 4 {
                 disk.edit(&name, |bytes| flip(bytes));
             }
@@ -266,7 +266,7 @@ fn a_refused_read_is_not_damage() {
                 .iter()
                 .all(|outcome| matches!(outcome, Ok(()) | Err(Error::Io { .. })))
         );
-        if !disk.mend() {
+        if !disk.end_fault() {
             break;
         }
     }

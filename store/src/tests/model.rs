@@ -133,7 +133,7 @@ impl ModelDisk {
     }
 
     /// Ends the fault, and returns whether its step was reached.
-    pub fn mend(&self) -> bool {
+    pub fn end_fault(&self) -> bool {
         let mut state = self.state();
         state.fault.take().is_some_and(|(at, _)| state.steps > at)
     }

@@ -304,7 +304,7 @@ impl Store {
 
     /// Call this when someone has found damage. Stored chunks are then read again before a new
     /// checkpoint builds on them, and before an old one counts towards `keep`.
-    pub fn distrust(&mut self) {
+    pub fn mark_unverified(&mut self) {
         self.catalog.mark_unverified();
     }
 

@@ -5,7 +5,7 @@ use std::sync::{Mutex, OnceLock};
 use super::bucket::RequestFault;
 use super::*;
 use crate::format::head::Head;
-use crate::replica::Unchecked;
+use crate::replica::OfflineStart;
 
 /// Checkpoint 1 is uploaded. Uploading 2 takes several packs, prunes 1 and compacts one of its packs.
 fn about_to_upload(bucket: &ModelBucket) -> (Machine, JobValues) {
@@ -104,7 +104,7 @@ fn a_takeover_fails_if_the_replica_has_changed_since_the_look() {
         let bucket = ModelBucket::default();
         let (mut old, _) = about_to_upload(&bucket);
         let mut new = Machine::new(&bucket, 1);
-        new.replica.look().unwrap();
+        new.replica.inspect().unwrap();
         for seed in 0..uploads {
             old.change("value", 10 + seed, KIB);
             old.upload().unwrap();
@@ -147,7 +147,7 @@ fn a_resume_falls_back_past_damage_and_nothing_builds_on_it() {
         bucket.objects().retain(|other, _| !lost || *other != key);
 
         let mut new = Machine::new(&bucket, 2);
-        assert_eq!(new.replica.look().unwrap().highest_id, Some(2));
+        assert_eq!(new.replica.inspect().unwrap().highest_id, Some(2));
         new.replica.take_over(4, false).unwrap();
         assert!(matches!(new.fetch(2), Err(Error::Damaged { .. } | Error::Gone { .. })));
         assert_eq!(new.fetch(1).unwrap(), 3);
@@ -176,7 +176,7 @@ fn what_is_lost_or_reported_damaged_is_sent_again() {
     }
     let key = keys(&bucket, ".pack").pop().unwrap();
     bucket.objects().get_mut(&key).unwrap()[100] ^= 1;
-    machine.replica.distrust();
+    machine.replica.mark_unverified();
     machine.upload().unwrap();
     machine.assert_replicated();
 }
@@ -195,7 +195,7 @@ fn the_checkpoints_outlive_a_damaged_or_lost_head() {
         bucket.objects().retain(|other, _| !lost || *other != key);
 
         machine.restart();
-        assert!(machine.replica.look().unwrap().ours);
+        assert!(machine.replica.inspect().unwrap().ours);
         let mut new = Machine::resumed(&bucket, 1);
         assert_eq!(new.state, machine.state);
         new.change("value", 8, KIB);
@@ -285,18 +285,18 @@ fn an_outage_costs_a_reader_one_timeout_however_many_packs_there_are() {
 }
 
 #[test]
-fn a_writer_whose_tenure_ends_at_any_request_leaves_the_directory_to_its_successor() {
+fn a_writer_whose_permit_is_revoked_at_any_request_leaves_the_directory_to_its_successor() {
     for step in 0.. {
         let bucket = ModelBucket::default();
         let (mut machine, _) = about_to_upload(&bucket);
-        let tenure = machine.replica.tenure();
+        let permit = machine.replica.permit();
         let path = machine.directory.path().join("receipt");
         let receipt = move || std::fs::read(&path).unwrap();
         let at_the_end = Arc::new(OnceLock::new());
         let read = receipt.clone();
         let slot = at_the_end.clone();
         machine.link.pause_after(step, move || {
-            tenure.end();
+            permit.revoke();
             slot.set(read()).unwrap();
         });
         let outcome = machine.upload();
@@ -312,12 +312,12 @@ fn a_writer_whose_tenure_ends_at_any_request_leaves_the_directory_to_its_success
 }
 
 #[test]
-fn an_unchecked_start_sets_aside_what_it_left_behind_once_whichever_request_fails() {
+fn an_offline_start_sets_aside_what_it_left_behind_once_whichever_request_fails() {
     for step in 0.. {
         let bucket = ModelBucket::default();
         let (mut machine, before) = about_to_upload(&bucket);
         for base in [0, 2] {
-            machine.replica.note_unchecked(Unchecked { base, fresh: false }).unwrap();
+            machine.replica.note_offline_start(OfflineStart { base, fresh: false }).unwrap();
         }
         machine.link.fail_after(step, RequestFault::Unanswered);
         let outcome = machine.upload();

@@ -33,7 +33,7 @@ fn what_is_left_of_a_checkpoint_never_passes_for_a_job_without_one() {
         }
         for _ in 0..2 {
             let mut machine = Machine::new(&bucket, 2);
-            assert_eq!(machine.replica.look().unwrap().highest_id, Some(1), "{lost:?}");
+            assert_eq!(machine.replica.inspect().unwrap().highest_id, Some(1), "{lost:?}");
             let read = replica::archive(Arc::new(bucket.clone()));
             assert!(matches!(read, Err(Error::Damaged { .. })), "{lost:?}");
             machine.replica.take_over(4, false).unwrap();
@@ -52,7 +52,7 @@ fn a_first_upload_that_is_cut_off_at_any_request_leaves_no_sign_of_damage() {
             assert!(step > 10);
             break;
         }
-        let found = Machine::new(&bucket, 2).replica.look().unwrap();
+        let found = Machine::new(&bucket, 2).replica.inspect().unwrap();
         assert_eq!(found.highest_id, sound_ids(&found.archive).pop(), "{step}");
     }
 }

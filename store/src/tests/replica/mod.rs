@@ -38,7 +38,7 @@ impl Machine {
     /// A new machine that has taken over, with the newest checkpoint.
     fn resumed(bucket: &ModelBucket, count: usize) -> Self {
         let mut machine = Self::new(bucket, count);
-        let found = machine.replica.look().unwrap();
+        let found = machine.replica.inspect().unwrap();
         machine.replica.take_over(found.run + 1, false).unwrap();
         machine.fetch(found.highest_id.unwrap()).unwrap();
         machine

@@ -34,9 +34,9 @@ fn a_replica_of_format_1_is_read_and_built_on() {
     assert_eq!(JobValues::read(&aside, 1).unwrap(), state(1));
 
     let mut machine = Machine::new(&bucket, 1);
-    assert!(!machine.replica.look().unwrap().ours);
+    assert!(!machine.replica.inspect().unwrap().ours);
     fs::copy(Path::new(SAMPLE).join("receipt"), machine.directory.path().join("receipt")).unwrap();
-    let found = machine.replica.look().unwrap();
+    let found = machine.replica.inspect().unwrap();
     assert!(found.ours);
     assert_eq!((found.run, found.command.as_deref()), (4, Some("work")));
 

@@ -91,7 +91,7 @@ fn another_job_and_a_stale_copy_of_the_directory_change_nothing() {
     owner.upload().unwrap();
     let receipt = |machine: &Machine| machine.directory.path().join("receipt");
     std::fs::copy(receipt(&owner), receipt(&copy)).unwrap();
-    assert!(copy.replica.look().unwrap().ours);
+    assert!(copy.replica.inspect().unwrap().ours);
     owner.change("value", 2, KIB);
     owner.upload().unwrap();
 
@@ -119,7 +119,7 @@ fn a_history_that_starts_over_sets_the_old_one_aside() {
     let first = machine.state.clone();
 
     let mut fresh = Machine::new(&bucket, 1);
-    fresh.replica.look().unwrap();
+    fresh.replica.inspect().unwrap();
     assert_eq!(fresh.replica.take_over(4, true).unwrap().unwrap(), "s3://model/job-1");
     assert_eq!(read(&bucket).ids().unwrap(), []);
     fresh.change("value", 4, KIB);
@@ -132,7 +132,7 @@ fn a_history_that_starts_over_sets_the_old_one_aside() {
     fresh.change("value", 5, KIB);
     assert_eq!(fresh.upload().unwrap().unwrap(), "s3://model/job-2");
     fresh.assert_replicated();
-    assert_eq!(fresh.replica.look().unwrap().run, 4);
+    assert_eq!(fresh.replica.inspect().unwrap().run, 4);
     for (folder, id, state) in [("job-1/", 3, first), ("job-2/", 1, second)] {
         let aside = replica::archive(Arc::new(bucket.other(folder))).unwrap().unwrap();
         assert_eq!((sound_ids(&aside), JobValues::read(&aside, id).unwrap()), (vec![id], state));
@@ -179,7 +179,7 @@ fn the_folder_of_a_job_is_a_replica_only_once_it_is_set_aside() {
     assert!(*bucket.objects() == before);
 
     owner.replica.take_over(4, true).unwrap();
-    assert_eq!(owner.replica.look().unwrap().aside.unwrap(), "s3://model/job-1");
+    assert_eq!(owner.replica.inspect().unwrap().aside.unwrap(), "s3://model/job-1");
     inner.replica.take_over(4, false).unwrap();
     assert_eq!(inner.fetch(1).unwrap(), 1);
 }

@@ -5,7 +5,7 @@
 
 use std::path::Path;
 
-use super::line_file::{LineFile, Tenure};
+use super::line_file::{LineFile, WritePermit};
 use crate::error::Result;
 
 /// In place of an address, for a start that named none.
@@ -13,14 +13,14 @@ const ANY_REPLICA: &str = "*";
 
 /// What the starts since the replica last answered have done.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Unchecked {
+pub struct OfflineStart {
     /// The job went on without any checkpoint above this one.
     pub base: u64,
     /// The replica is to be taken over, whoever has it.
     pub fresh: bool,
 }
 
-impl Unchecked {
+impl OfflineStart {
     /// Whether a replica that has held checkpoint `highest` has some that the job has left behind.
     pub fn leaves_behind(&self, highest: Option<u64>) -> bool {
         highest > Some(self.base)
@@ -36,30 +36,30 @@ pub fn note_start_without_replica(receipt: &Path, base: u64) -> Result<()> {
     if !receipt.exists() {
         return Ok(());
     }
-    UncheckedStarts::beside(receipt, ANY_REPLICA, Tenure::default())
-        .add(Unchecked { base, fresh: false })
+    OfflineStartsFile::beside(receipt, ANY_REPLICA, WritePermit::default())
+        .add(OfflineStart { base, fresh: false })
 }
 
 /// A line for each replica: the base, `fresh` or `resumed`, and the address.
-pub(super) struct UncheckedStarts {
+pub(super) struct OfflineStartsFile {
     pub file: LineFile,
     url: String,
 }
 
-impl UncheckedStarts {
-    pub fn beside(receipt: &Path, url: &str, tenure: Tenure) -> Self {
+impl OfflineStartsFile {
+    pub fn beside(receipt: &Path, url: &str, permit: WritePermit) -> Self {
         Self {
-            file: LineFile { path: receipt.with_extension("unchecked"), tenure },
+            file: LineFile { path: receipt.with_extension("unchecked"), permit },
             url: url.into(),
         }
     }
 
-    pub fn get(&self) -> Result<Option<Unchecked>> {
-        Ok(self.file.read()?.lines().filter_map(|line| self.parse(line)).reduce(Unchecked::and))
+    pub fn get(&self) -> Result<Option<OfflineStart>> {
+        Ok(self.file.read()?.lines().filter_map(|line| self.parse(line)).reduce(OfflineStart::and))
     }
 
-    pub fn add(&self, start: Unchecked) -> Result<()> {
-        let Unchecked { base, fresh } = self.get()?.unwrap_or(start).and(start);
+    pub fn add(&self, start: OfflineStart) -> Result<()> {
+        let OfflineStart { base, fresh } = self.get()?.unwrap_or(start).and(start);
         let kind = if fresh { "fresh" } else { "resumed" };
         self.set(Some(format!("{base} {kind} {}", self.url)))
     }
@@ -75,12 +75,12 @@ impl UncheckedStarts {
     }
 
     /// `None` for another replica's line.
-    fn parse(&self, line: &str) -> Option<Unchecked> {
+    fn parse(&self, line: &str) -> Option<OfflineStart> {
         let (base, rest) = line.split_once(' ')?;
         let (kind, url) = rest.split_once(' ')?;
         if url != self.url && url != ANY_REPLICA {
             return None;
         }
-        Some(Unchecked { base: base.parse().ok()?, fresh: kind == "fresh" })
+        Some(OfflineStart { base: base.parse().ok()?, fresh: kind == "fresh" })
     }
 }
