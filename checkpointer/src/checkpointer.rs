@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use job_core::Directory;
+use job_core::{CheckpointStatus, Directory};
 use shm_registers::Lease;
 
 use crate::config::{Config, Origin};
@@ -74,7 +74,9 @@ impl Checkpointer {
         let Some(recovered) = recovered else { return Ok(None) };
         let Recovered { run, segment, claim, saver, progress, has_run_before, went_back } =
             recovered;
-        let newest = self.directory.archive()?.newest_summary()?;
+        let archive = self.directory.archive()?;
+        let newest = archive.newest_summary()?;
+        let newest = newest.map(|newest| CheckpointStatus::with_step(&newest, &archive));
         let duties = Duties {
             saver,
             progress: progress.clone(),
@@ -82,7 +84,7 @@ impl Checkpointer {
             uploader: self.uploader.clone(),
             notify,
         };
-        let service = Service::start(duties, newest.as_ref().map(Into::into));
+        let service = Service::start(duties, newest);
         let ranks = Ranks::new(segment.clone(), service.clone(), progress, has_run_before);
         if went_back {
             service.save(Save::Always, None);

@@ -10,6 +10,7 @@ mod config;
 mod mirror;
 mod ranks;
 mod recover;
+mod rollback;
 mod run;
 mod saver;
 mod service;

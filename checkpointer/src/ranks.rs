@@ -71,6 +71,15 @@ impl Ranks {
         self.set(rank, Progress { finished: true, ..self.progress[rank] });
     }
 
+    /// A finished rank has been rolled back, and must run again.
+    pub(crate) fn mark_unfinished(&mut self, rank: usize) {
+        if !self.has_started(rank) {
+            // It finished in an earlier run, and so kept its incarnation in this one.
+            self.raise_incarnation(rank);
+        }
+        self.set(rank, Progress { finished: false, ..self.progress[rank] });
+    }
+
     /// `None` if the segment is damaged.
     pub fn latest_commit(&self, rank: usize) -> Option<u64> {
         self.segment.latest_commit(rank).ok()

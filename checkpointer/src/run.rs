@@ -37,7 +37,10 @@ impl Run {
 
     /// Answers what concerns checkpoints and attached processes, and gives any other request back.
     pub fn answer(&mut self, request: Request, client: Client) -> Option<(Request, Client)> {
-        let wants_checkpoint = matches!(request, Request::MakeDurable | Request::Checkpoint { .. });
+        let wants_checkpoint = matches!(
+            request,
+            Request::MakeDurable | Request::Checkpoint { .. } | Request::CheckpointOfStep { .. }
+        );
         if let Some(late) = self.late.as_mut().filter(|_| wants_checkpoint) {
             late.push((request, client));
             return None;
@@ -51,6 +54,9 @@ impl Run {
             Request::MakeDurable => self.service.save(Save::IfChanged, Some(client)),
             Request::Checkpoint { label } => {
                 self.service.save(label.map_or(Save::Always, Save::Labelled), Some(client));
+            }
+            Request::CheckpointOfStep { label, step } => {
+                self.service.save(Save::LabelledStep(label, step), Some(client));
             }
             Request::RecheckStore => self.service.recheck_store(),
             Request::RecheckReplica => self.uploader.iter().for_each(Uploader::recheck),
@@ -118,7 +124,9 @@ impl Run {
         };
         for (request, client) in self.take_late_requests() {
             match request {
-                Request::Checkpoint { label: Some(_) } => client.refuse("the job has ended"),
+                Request::Checkpoint { label: Some(_) } | Request::CheckpointOfStep { .. } => {
+                    client.refuse("the job has ended")
+                }
                 _ => client.reply(&reply),
             }
         }
@@ -132,10 +140,12 @@ impl Run {
     /// All but what only a supervisor knows.
     pub fn status(&self) -> Status {
         let health = self.service.health();
+        let step_warning = health.step_warning(&self.segment);
         let worker = |rank| WorkerStatus {
             rank,
             incarnation: self.ranks.incarnation(rank),
             commit: self.ranks.latest_commit(rank).unwrap_or(0),
+            step: self.segment.newest_step(rank).unwrap_or_default(),
             ..WorkerStatus::default()
         };
         Status {
@@ -146,7 +156,8 @@ impl Run {
             segment: Some(self.segment_path().display().to_string()),
             segment_bytes: self.segment.resident_bytes(),
             checkpoint: health.newest,
-            error: health.error,
+            step: self.line().unwrap_or_default(),
+            error: health.error.or(step_warning),
             replica: self.uploader.as_ref().map(Uploader::status),
             workers: (0..self.ranks.count()).map(worker).collect(),
             ..Status::default()

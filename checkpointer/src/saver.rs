@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use job_core::source::Source;
 use job_core::{Directory, Error, ErrorKind, JobSegment, Progress, Reader, Record, Result, Role};
 use store::{Draft, DraftValue, JobInfo, Options, Store, Summary, WorkerInfo};
 
@@ -14,6 +15,8 @@ pub enum Save {
     Always,
     /// Always, and with this label.
     Labelled(String),
+    /// The same, but only if the line is this step.
+    LabelledStep(String, u64),
 }
 
 /// Writes the checkpoints of one run. The caller holds the directory's lock.
@@ -29,6 +32,8 @@ pub struct Saver {
     token: u64,
     /// The newest checkpoint, if it is known to be whole and of this segment's history.
     newest: Option<Summary>,
+    /// The step of the last cut, which after a success is that of `newest`.
+    step: Option<u64>,
     /// Structures that were overwritten once are not believed again, however they look.
     damage: Option<Error>,
 }
@@ -58,6 +63,7 @@ impl Saver {
             job,
             token: record.token,
             newest,
+            step: None,
             damage: None,
         })
     }
@@ -85,12 +91,24 @@ impl Saver {
 
     /// Looks for damage in a segment's structures.
     pub fn inspect(segment: &Arc<JobSegment>) -> Result<()> {
-        let cut = Reader::new(segment.clone(), Role::Daemon).cut()?;
-        (0..segment.workers()).try_for_each(|rank| cut.entries(rank).map(drop))
+        let check = |cut: Arc<dyn Source>| {
+            (0..cut.workers()).try_for_each(|rank| cut.entries(rank).map(drop))
+        };
+        let mut reader = Reader::new(segment.clone(), Role::Daemon);
+        check(reader.cut()?)?;
+        segment.steps()?.map_or(Ok(()), |_| check(reader.cut_at_line()?))
     }
 
     pub fn newest(&self) -> Option<&Summary> {
         self.newest.as_ref()
+    }
+
+    pub fn step(&self) -> Option<u64> {
+        self.step
+    }
+
+    pub fn segment(&self) -> &JobSegment {
+        &self.segment
     }
 
     pub fn has_commits(&self) -> bool {
@@ -102,8 +120,9 @@ impl Saver {
         self.damage.is_some()
     }
 
-    /// Returns a durable checkpoint that has every commit made before the call. `progress` must be
-    /// from before the call too, so that a finished worker's last commit is in it.
+    /// Returns a durable checkpoint that has every commit made before the call or, in a job with
+    /// steps, the line. `progress` must be from before the call too, so that a finished worker's last
+    /// commit is in it.
     pub fn save(&mut self, progress: &[Progress], save: Save) -> Result<&Summary> {
         if let Some(damage) = &self.damage {
             return Err(damage.clone());
@@ -127,18 +146,12 @@ impl Saver {
 
     fn save_once(&mut self, progress: &[Progress], save: Save) -> Result<()> {
         self.follow_directory()?;
-        let cut = self.reader.cut().map_err(|error| self.note_damage(error))?;
-        let workers: Vec<_> = progress
-            .iter()
-            .enumerate()
-            .map(|(rank, &Progress { incarnation, finished })| WorkerInfo {
-                commit: cut.commit(rank),
-                incarnation,
-                finished,
-            })
-            .collect();
+        let (cut, workers) = self.take_cut(progress).map_err(|error| self.note_damage(error))?;
         let before = self.newest.as_ref().map_or(&[][..], |newest| &newest.workers);
-        if before.iter().zip(&workers).any(|(before, now)| now.commit < before.commit) {
+        let went_back = before.iter().zip(&workers).any(|(before, now)| now.commit < before.commit);
+        // A rank of a complete job that is run again leaves its commits on top of the line behind.
+        let was_past_line = self.step.is_some() && before.iter().all(|before| before.finished);
+        if went_back && !was_past_line {
             let error = snapshot::Error::Damaged("a worker's commit number went back");
             return Err(self.note_damage(error.into()));
         }
@@ -148,6 +161,11 @@ impl Saver {
             Save::IfChanged if unchanged && self.newest_is_whole() => return Ok(()),
             Save::IfChanged | Save::Always => None,
             Save::Labelled(label) => Some(label),
+            Save::LabelledStep(label, step) if self.step == Some(step) => Some(label),
+            Save::LabelledStep(_, step) => {
+                let message = format!("the rank went on from step {step} before that was saved");
+                return Err(Error::new(ErrorKind::Invalid, message));
+            }
         };
 
         let source = &*cut;
@@ -182,6 +200,38 @@ impl Saver {
                 Err(check_seat().map_or_else(|damage| self.note_damage(damage), |()| cause.into()))
             }
         }
+    }
+
+    /// Takes the cut to save, and notes its step.
+    fn take_cut(&mut self, progress: &[Progress]) -> Result<(Arc<dyn Source>, Vec<WorkerInfo>)> {
+        let describe = |cut: &dyn Source| -> Vec<_> {
+            let worker = |(rank, &Progress { incarnation, finished })| WorkerInfo {
+                commit: cut.commit(rank),
+                incarnation,
+                finished,
+            };
+            progress.iter().enumerate().map(worker).collect()
+        };
+        // Ranks that have all finished on one step keep what they committed after it.
+        if progress.iter().all(|rank| rank.finished) {
+            let cut = self.reader.cut()?;
+            self.step = cut.common_step()?;
+            if self.step.is_some() {
+                let workers = describe(&*cut);
+                return Ok((cut, workers));
+            }
+        }
+        let cut = self.reader.cut_at_line()?;
+        self.step = cut.common_step()?;
+        let mut workers = describe(&*cut);
+        if let Some(steps) = self.segment.steps()? {
+            for (rank, worker) in workers.iter_mut().enumerate().filter(|(_, it)| it.finished) {
+                // In this order, since a rollback clears "finished" before it moves the rank.
+                worker.finished = steps.rests_on(rank, self.step)?
+                    && self.segment.progress(rank)? == progress[rank];
+            }
+        }
+        Ok((cut, workers))
     }
 
     pub fn prune(&mut self, spared: Option<u64>) -> Result<()> {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use job_core::control::{Reply, Saved};
-use job_core::{CheckpointStatus, ErrorKind, Progress, Result};
+use job_core::{CheckpointStatus, ErrorKind, JobSegment, Progress, Result};
 use tracing::{error, info, warn};
 
 use crate::mirror::Uploader;
@@ -42,6 +42,15 @@ pub(crate) struct Health {
     pub newest: Option<CheckpointStatus>,
     pub error: Option<String>,
     pub is_segment_damaged: bool,
+    /// When the job was first seen to have steps.
+    has_steps_since: Option<Instant>,
+}
+
+impl Health {
+    pub fn step_warning(&self, segment: &JobSegment) -> Option<String> {
+        let waited = self.has_steps_since.map_or(Duration::ZERO, |since| since.elapsed());
+        segment.step_warning(waited).ok()?
+    }
 }
 
 /// A handle on the thread. Orders are carried out in turn.
@@ -64,7 +73,14 @@ impl Service {
     pub fn start(duties: Duties, newest: Option<CheckpointStatus>) -> Self {
         let (orders, inbox) = mpsc::channel();
         let health = Arc::new(Mutex::new(Health { newest, ..Health::default() }));
-        let thread = SavingThread { duties, inbox, health: health.clone(), retries_last: false };
+        let thread = SavingThread {
+            duties,
+            inbox,
+            health: health.clone(),
+            retries_last: false,
+            labelled_steps: Vec::new(),
+            has_warned_of_steps: false,
+        };
         std::thread::spawn(move || thread.run());
         Self { orders, health }
     }
@@ -105,6 +121,9 @@ struct SavingThread {
     inbox: Receiver<Order>,
     health: Arc<Mutex<Health>>,
     retries_last: bool,
+    /// The labels that the newest step to get any was saved under. Every rank may ask for the same.
+    labelled_steps: Vec<(Save, Saved)>,
+    has_warned_of_steps: bool,
 }
 
 /// The orders that were waiting. One checkpoint serves them all, but for those with a label.
@@ -121,6 +140,7 @@ impl SavingThread {
         if !self.serve() {
             return;
         }
+        self.watch_steps();
         let last = self.save_last();
         let Duties { saver, notify, .. } = self.duties;
         // Its seat must be free before anyone goes on to another run.
@@ -149,6 +169,7 @@ impl SavingThread {
             if last_watch.elapsed() >= WATCH {
                 last_watch = Instant::now();
                 self.watch_for_takeover();
+                self.watch_steps();
             }
             if last_save.elapsed() >= interval {
                 last_save = Instant::now();
@@ -174,7 +195,9 @@ impl SavingThread {
     fn take(&mut self, order: Order, batch: &mut Batch) {
         match order {
             Order::Progress(rank, progress) => self.duties.progress[rank] = progress,
-            Order::Save(save @ Save::Labelled(_), client) => batch.labelled.push((save, client)),
+            Order::Save(save @ (Save::Labelled(_) | Save::LabelledStep(..)), client) => {
+                batch.labelled.push((save, client))
+            }
             Order::Save(save, client) => {
                 if batch.shared != Some(Save::Always) {
                     batch.shared = Some(save);
@@ -197,6 +220,22 @@ impl SavingThread {
         }
     }
 
+    /// Logs the start and the end of a time in which ranks share no steps.
+    fn watch_steps(&mut self) {
+        let segment = self.duties.saver.segment();
+        let mut health = self.health.lock().unwrap();
+        if segment.steps().is_ok_and(|steps| steps.is_some()) {
+            health.has_steps_since.get_or_insert_with(Instant::now);
+        }
+        let warning = health.step_warning(segment);
+        match (&warning, self.has_warned_of_steps) {
+            (Some(warning), false) => warn!("{warning}"),
+            (None, true) => info!("the ranks share steps again"),
+            _ => {}
+        }
+        self.has_warned_of_steps = warning.is_some();
+    }
+
     fn save_last(&mut self) -> Result<Saved> {
         loop {
             // The second looks at the files as pruning has left them, before the segment goes.
@@ -214,13 +253,25 @@ impl SavingThread {
     }
 
     fn save_and_reply(&mut self, save: Save, clients: impl IntoIterator<Item = Client>) {
-        let reply = match self.save(save) {
+        let reply = match self.save_unless_labelled_so(save) {
             Ok(saved) => Reply::Saved(saved),
             Err(cause) => Reply::Failed(cause.to_string()),
         };
         for client in clients {
             client.reply(&reply);
         }
+    }
+
+    fn save_unless_labelled_so(&mut self, save: Save) -> Result<Saved> {
+        let Save::LabelledStep(_, step) = save else { return self.save(save) };
+        self.labelled_steps
+            .retain(|(done, _)| matches!(done, Save::LabelledStep(_, of) if *of == step));
+        if let Some(&(_, saved)) = self.labelled_steps.iter().find(|(done, _)| *done == save) {
+            return Ok(saved);
+        }
+        let saved = self.save(save.clone())?;
+        self.labelled_steps.push((save, saved));
+        Ok(saved)
     }
 
     fn save(&mut self, save: Save) -> Result<Saved> {
@@ -231,12 +282,13 @@ impl SavingThread {
         }
         let before = saver.newest().map(|newest| newest.id);
         let outcome = saver.save(progress, save).cloned();
+        let step = saver.step();
         let new = outcome.as_ref().ok().filter(|newest| Some(newest.id) != before);
         if let Some(newest) = new {
             let size = ByteSize(newest.bytes);
             let written = ByteSize(newest.bytes_written);
             let millis = began.elapsed().as_millis() as u64;
-            info!(id = newest.id, %size, %written, millis, "checkpoint");
+            info!(id = newest.id, step, %size, %written, millis, "checkpoint");
             if let Some(uploader) = uploader {
                 uploader.offer(newest);
             }
@@ -256,7 +308,7 @@ impl SavingThread {
             }
             Ok(_) => {}
         }
-        self.report(outcome.map(|newest| CheckpointStatus::from(&newest)))
+        self.report(outcome.map(|newest| CheckpointStatus { step, ..(&newest).into() }))
     }
 
     /// Logs the start and the end of a run of failures, and not each one.

@@ -69,6 +69,7 @@ impl Context {
 pub enum At {
     #[default]
     Live,
+    Line,
     Latest,
     Checkpoint(u64),
 }
@@ -79,11 +80,12 @@ impl FromStr for At {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         match text {
             "live" => Ok(Self::Live),
+            "line" => Ok(Self::Line),
             "latest" => Ok(Self::Latest),
             id => id
                 .parse()
                 .map(Self::Checkpoint)
-                .or(Err("give an id from `ctl list`, or latest, or live")),
+                .or(Err("give an id from `ctl list`, or latest, or live, or line")),
         }
     }
 }
@@ -92,6 +94,7 @@ impl At {
     pub fn cut(self, job: &Job) -> job::Result<Cut> {
         match self {
             Self::Live => job.snapshot(),
+            Self::Line => job.snapshot_at_line(),
             Self::Latest => job.latest_checkpoint(),
             Self::Checkpoint(id) => job.snapshot_at(id),
         }

@@ -47,6 +47,8 @@ enum Command {
     Check(check::Options),
     /// Commit text values, as the rank in the environment
     Put(put::Options),
+    /// Print the step to go on from, or nothing before the first
+    Step(step::Options),
     /// Take a checkpoint, and wait until it is durable
     Checkpoint(steer::CheckpointOptions),
     /// The retained checkpoints, oldest first
@@ -80,6 +82,7 @@ impl Command {
             List | Verify
                 | Snapshot(_)
                 | Get(_)
+                | Step(_)
                 | Diff(_)
                 | History(_)
                 | Export(_)
@@ -110,6 +113,7 @@ fn main() -> ExitCode {
         Command::Snapshot(options) => cut::run(&context, &options),
         Command::Get(options) => get::run(&context, &options),
         Command::Put(options) => put::run(&context, &options),
+        Command::Step(options) => step::run(&context, &options),
         Command::Checkpoint(options) => steer::checkpoint(&context, options),
         Command::List => stored::list(&context),
         Command::Verify => stored::verify(&context),

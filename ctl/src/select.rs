@@ -13,8 +13,8 @@ use crate::context::{At, state_of};
 
 #[derive(Args)]
 pub struct CutOption {
-    /// Read a checkpoint instead of the live job
-    #[arg(long, value_name = "ID|latest", env = AT_VARIABLE, hide_env_values = true)]
+    /// Read a checkpoint, or the newest step that all ranks hold, instead of the last commits
+    #[arg(long, value_name = "ID|latest|line", env = AT_VARIABLE, hide_env_values = true)]
     at: Option<At>,
 }
 

@@ -52,6 +52,11 @@ pub enum Request {
     Session(Opening),
     /// As `RecheckStore`, for the data in the replica.
     RecheckReplica,
+    /// A checkpoint of exactly this step, which the line has reached.
+    CheckpointOfStep {
+        label: String,
+        step: u64,
+    },
 }
 
 /// What a session is for.
@@ -103,6 +108,10 @@ pub fn receive<T: DeserializeOwned>(mut from: impl Read) -> io::Result<T> {
     from.read_exact(&mut body)?;
     let decoded = bincode::serde::decode_from_slice(&body, standard().with_limit::<MAX_MESSAGE>());
     decoded.map(|(message, _)| message).map_err(|cause| invalid(cause.to_string()))
+}
+
+pub fn check_label(label: &str) -> Result<(), &'static str> {
+    (1..=256).contains(&label.len()).then_some(()).ok_or("a label has 1 to 256 bytes")
 }
 
 pub fn no_daemon(directory: &Directory) -> Error {

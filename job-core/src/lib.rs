@@ -16,6 +16,7 @@ pub mod session;
 mod setup;
 pub mod source;
 mod status;
+mod steps;
 mod stored;
 
 pub use directory::{Directory, SEGMENT_PREFIX};
@@ -26,3 +27,4 @@ pub use record::Record;
 pub use segment::{JobSegment, Progress};
 pub use setup::{DEFAULT_PROTOCOL, MAX_READERS, MAX_WORKERS, Plan, Setup, Sizing};
 pub use status::{CheckpointStatus, JobState, ReplicaStatus, Status, WorkerState, WorkerStatus};
+pub use steps::{common_step, stored_step};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use shm_registers::Mapped;
 use snapshot::Snapshot;
 use snapshot::keyed::adapter::{Adapter, State};
-use snapshot::stamped;
+use snapshot::stamped::{self, Layout};
 
 use crate::source::{Copied, InPlace, Seat, Source};
 use crate::{Error, ErrorKind, JobSegment, Plan, Result};
@@ -42,11 +42,29 @@ impl Reader {
 
     #[inline]
     pub fn cut(&mut self) -> Result<Arc<dyn Source>> {
+        self.take(stamped::Cut::take)
+    }
+
+    /// The newest step that all ranks hold. In a job without steps it is the same as `cut`.
+    pub fn cut_at_line(&mut self) -> Result<Arc<dyn Source>> {
+        self.take(stamped::Cut::take_line)
+    }
+
+    /// See [`JobSegment::line`].
+    pub fn line(&self) -> Result<Option<u64>> {
+        self.segment.line()
+    }
+
+    #[inline(always)]
+    fn take(
+        &mut self,
+        take: impl FnOnce(Mapped, Layout, usize) -> snapshot::Result<stamped::Cut<Mapped>>,
+    ) -> Result<Arc<dyn Source>> {
         let Plan::Stamped(layout) = self.segment.plan else {
             return Ok(Arc::new(Copied(self.scan_in_turn()?)));
         };
         let seat = self.seat()?;
-        let cut = stamped::Cut::take(self.segment.memory.clone(), layout, seat.number());
+        let cut = take(self.segment.memory.clone(), layout, seat.number());
         let cut = cut.map_err(|error| self.segment.explain(error))?;
         // See `JobSegment::protect_arenas`.
         let writable = match self.role {

@@ -1,7 +1,7 @@
 //! A job's segment: a few words of our own, and then the protocol's memory.
 //!
 //! ```text
-//! 0      run, token[2]                  written by the daemon
+//! 0      run, token[2], run with steps  written by the daemon
 //! 64     bell                           rung by every commit
 //! 128    tickets of shared keys
 //! 192    time stamps
@@ -26,6 +26,8 @@ use crate::{Error, ErrorKind, Result};
 
 const RUN: u64 = 0;
 const TOKENS: u64 = WORD;
+/// The last run whose daemon knew of steps. An older one would restart ranks apart.
+const RUN_WITH_STEPS: u64 = 3 * WORD;
 const BELL: Bell = Bell(LINE);
 const TICKETS: u64 = 2 * LINE;
 const TIMESTAMPS: u64 = 3 * LINE;
@@ -158,7 +160,13 @@ impl JobSegment {
         for counter in [TICKETS, TIMESTAMPS] {
             self.header.store(counter, record.run << COUNT_BITS, SeqCst)?;
         }
+        self.header.store(RUN_WITH_STEPS, record.run, SeqCst)?;
         Ok(self.header.store(RUN, record.run, SeqCst)?)
+    }
+
+    #[inline]
+    pub fn daemon_knows_steps(&self) -> bool {
+        self.header.load(RUN_WITH_STEPS, Acquire) == self.header.load(RUN, Acquire)
     }
 
     pub fn setup(&self) -> &Setup {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use memmap2::{Mmap, MmapOptions};
 use once_cell::race::OnceBox;
 use shm_registers::{Lease, Mapped};
-use snapshot::keyed::{Tag, Version, adapter};
+use snapshot::keyed::{Tag, Version, adapter, reserved};
 use snapshot::stamped;
 
 use crate::{Error, ErrorKind, Result};
@@ -115,6 +115,21 @@ pub trait Source: Send + Sync {
     /// The same, at an address where they cannot be written.
     fn read_only_bytes<'a>(&'a self, entry: &'a Entry) -> Result<&'a [u8]> {
         entry.copy_read_only(self)
+    }
+
+    /// A rank's newest step.
+    fn step(&self, rank: usize) -> Result<Option<u64>> {
+        let decode = |bytes: &[u8]| Ok(reserved::decode_step(bytes)?);
+        if let Some(live) = self.in_place() {
+            return live.find(rank, reserved::STEP)?.map(|(_, bytes)| decode(bytes)).transpose();
+        }
+        let entry = self.entries(rank)?.into_iter().find(|entry| entry.name == reserved::STEP);
+        entry.map(|entry| decode(self.bytes(&entry)?)).transpose()
+    }
+
+    /// The step that all ranks are on.
+    fn common_step(&self) -> Result<Option<u64>> {
+        crate::common_step((0..self.workers()).map(|rank| self.step(rank)))
     }
 
     fn checkpoint(&self) -> Option<u64> {

@@ -10,6 +10,8 @@ pub struct Status {
     pub pid: Option<u32>,
     pub run: u64,
     pub protocol: String,
+    /// The line: the newest step that all ranks hold.
+    pub step: Option<u64>,
     pub segment: Option<String>,
     /// The memory that the segment takes.
     pub segment_bytes: Option<u64>,
@@ -50,13 +52,24 @@ pub struct CheckpointStatus {
     pub bytes: u64,
     pub bytes_written: u64,
     pub label: Option<String>,
+    pub step: Option<u64>,
+}
+
+impl CheckpointStatus {
+    /// The step is not in the summary, and is left out if the checkpoint's keys cannot be read.
+    pub fn with_step(summary: &store::Summary, archive: &store::Archive) -> Self {
+        let checkpoint = archive.checkpoint(summary.id).ok();
+        let step = checkpoint.and_then(|checkpoint| crate::stored_step(&checkpoint).ok()?);
+        Self { step, ..summary.into() }
+    }
 }
 
 impl From<&store::Summary> for CheckpointStatus {
     fn from(summary: &store::Summary) -> Self {
         let store::Summary { id, bytes, bytes_written, .. } = *summary;
         let time = jiff::Timestamp::try_from(summary.time).unwrap_or_default();
-        Self { id, time: format!("{time:.3}"), bytes, bytes_written, label: summary.label.clone() }
+        let label = summary.label.clone();
+        Self { id, time: format!("{time:.3}"), bytes, bytes_written, label, step: None }
     }
 }
 
@@ -84,6 +97,8 @@ pub struct WorkerStatus {
     pub restarts: u64,
     pub incarnation: u64,
     pub commit: u64,
+    /// Its newest.
+    pub step: Option<u64>,
     /// Failures in a row without a commit, which `--max-restarts` limits.
     pub failures: u32,
     pub last_exit: Option<String>,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use job_core::{JobSegment, Reader};
 
 use crate::remote::{RemoteRank, RemoteReader};
-use crate::{Cut, Error, Result};
+use crate::{Cut, Error, ErrorKind, Result};
 
 /// How a worker reaches its job's segment.
 #[derive(Clone)]
@@ -96,6 +96,18 @@ impl Cuts {
             Self::Local(reader) => reader.cut().map(Cut::new),
             Self::Remote(reader) => reader.cut(None),
         }
+    }
+
+    pub(crate) fn take_at_line(&mut self) -> Result<Cut> {
+        let cut = match self {
+            Self::Local(reader) => return reader.cut_at_line().map(Cut::new),
+            Self::Remote(reader) => reader.cut(None)?,
+        };
+        if cut.workers().iter().any(|state| state.step().is_some()) {
+            let message = "the line cannot be read on a joined host: read it on the daemon's";
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+        Ok(cut)
     }
 
     /// False once there may be another segment to find. A remote reader follows it by itself.

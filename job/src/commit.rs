@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use snapshot::keyed::{Keyed, Tag, shared};
+use snapshot::keyed::{Keyed, Tag, reserved, shared};
 
 use crate::engine::Engine;
 use crate::worker::Worker;
@@ -18,6 +18,7 @@ use crate::{Error, ErrorKind, Result, ToValue, Type};
 // It has no destructor, so that the worker is free again after its last use. `begin` clears up.
 pub struct Commit<'w> {
     worker: &'w mut Worker,
+    step: Option<u64>,
     failure: Option<Error>,
     /// Keys whose bytes may not be valid for their type. A later change may yet repair them.
     doubtful: Option<BTreeSet<String>>,
@@ -26,7 +27,7 @@ pub struct Commit<'w> {
 impl<'w> Commit<'w> {
     #[inline(always)]
     pub(crate) fn new(worker: &'w mut Worker) -> Self {
-        Self { worker, failure: None, doubtful: None }
+        Self { worker, step: None, failure: None, doubtful: None }
     }
 
     /// Sets a key, which may be new, to a value of any type and size.
@@ -104,17 +105,50 @@ impl<'w> Commit<'w> {
         })
     }
 
+    /// Makes this commit a step of a job in lock step. All ranks commit the same steps, which rise,
+    /// not always by one, from 0 to at most 10^18.
+    ///
+    /// From then on every checkpoint is one step of all ranks, and a failure restarts them all from
+    /// the newest step that they share. A commit without a step belongs to the next that has one.
+    #[inline(always)]
+    pub fn step(&mut self, step: u64) -> &mut Self {
+        self.step = Some(step);
+        self
+    }
+
+    /// As [`Commit::put`], of a key that users never see.
+    #[doc(hidden)]
+    pub fn put_reserved(&mut self, key: &str, value: impl ToValue) -> &mut Self {
+        let name = reserved::name(key);
+        self.change(key, |engine| {
+            value.with_value(|value| engine.keyed_mut().put(&name, value.tag, value.bytes))
+        })
+    }
+
+    #[doc(hidden)]
+    pub fn delete_reserved(&mut self, key: &str) -> &mut Self {
+        self.change(key, |engine| {
+            engine.keyed_mut().delete(&reserved::name(key));
+            Ok(Ok(()))
+        })
+    }
+
     /// Makes the changes visible, and safe from this process's death. Returns the commit's number.
     ///
     /// # Errors
     /// `Full` if there is no room, and `Invalid` for a key, value or patch that is malformed or past
-    /// a limit. The last commit then stands.
+    /// a limit, and for a step that does not rise or that the job cannot have: under another protocol
+    /// than `stamped`, or on a joined host. The last commit then stands.
     #[inline(always)]
     pub fn commit(&mut self) -> Result<u64> {
         if self.failure.is_none() && self.doubtful.is_some() {
             self.failure = self.worker.check_staged(self.doubtful.take().unwrap_or_default()).err();
         }
-        let outcome = self.failure.clone().map_or_else(|| self.worker.publish(), Err);
+        let outcome = match (&self.failure, self.step) {
+            (Some(failure), _) => Err(failure.clone()),
+            (None, Some(step)) => self.worker.publish_step(step),
+            (None, None) => self.worker.publish(),
+        };
         if let Err(failure) = &outcome {
             self.worker.abandon();
             self.failure = Some(failure.clone());
@@ -176,7 +210,7 @@ impl Worker {
 
     /// The commit has taken effect, so a failure to wake those who wait for it is not its failure.
     #[inline(always)]
-    fn announced(&self, commit: u64) -> u64 {
+    pub(crate) fn announced(&self, commit: u64) -> u64 {
         let _ = self.access.announce(self.rank, commit);
         commit
     }

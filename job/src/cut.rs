@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use job_core::source::{Entry, InPlace, Source};
 use once_cell::race::OnceBox;
-use snapshot::keyed::{Tag, shared};
+use snapshot::keyed::{Tag, reserved, shared};
 
 use crate::value::ARRAY;
 use crate::{Error, ErrorKind, FromValue, Result, Type, Value};
@@ -56,6 +56,12 @@ impl Cut {
     pub fn checkpoint(&self) -> Option<u64> {
         self.source.checkpoint()
     }
+
+    /// The step that all workers are on: that of a checkpoint, or of the line. `None` if they have
+    /// none, or differ, as they may in a live cut.
+    pub fn step(&self) -> Option<u64> {
+        self.source.common_step().ok()?
+    }
 }
 
 impl Index<usize> for Cut {
@@ -102,6 +108,22 @@ impl State {
     /// The number of the worker's last commit in the cut: 0 before its first, and for shared keys.
     pub fn commit(&self) -> u64 {
         self.rank.map_or(0, |rank| self.source.commit(rank))
+    }
+
+    /// The worker's newest step in the cut: `None` before its first, and for shared keys.
+    pub fn step(&self) -> Option<u64> {
+        self.source.step(self.rank?).ok()?
+    }
+
+    /// As [`State::get`], of a worker's key that users never see.
+    #[doc(hidden)]
+    pub fn get_reserved<T: for<'a> FromValue<'a>>(&self, key: &str) -> Result<Option<T>> {
+        let Some(rank) = self.rank else { return Ok(None) };
+        let name = reserved::name(key);
+        let entry = self.source.entries(rank)?.into_iter().find(|entry| entry.name == name);
+        let Some(entry) = entry else { return Ok(None) };
+        let tag = Tag { kind: entry.kind, detail: &entry.detail };
+        Value { tag, bytes: self.source.bytes(&entry)? }.to().map(Some)
     }
 
     /// A key's value. `&[u8]`, `&str`, `&[f64]` and [`Value`] borrow it without a copy.
@@ -175,7 +197,7 @@ impl State {
             for entry in self.source.entries(rank)? {
                 let key = match (self.rank, shared::key_of(&entry.name)) {
                     (Some(_), None) => &entry.name,
-                    (None, Some(key)) => key,
+                    (None, Some(key)) if reserved::key_of(&entry.name).is_none() => key,
                     _ => continue,
                 };
                 let key = String::from_utf8(key.to_vec());

@@ -7,7 +7,7 @@ pub use job_core::no_rank;
 use job_core::source::Source;
 
 pub use crate::outside::open_archive;
-use crate::{Cut, Result, Worker};
+use crate::{Cut, Job, Result, Worker};
 
 /// Attaches as a rank that the environment does not name.
 pub fn attach_as(identity: &Identity) -> Result<Worker> {
@@ -16,4 +16,9 @@ pub fn attach_as(identity: &Identity) -> Result<Worker> {
 
 pub fn cut_of(source: Arc<dyn Source>) -> Cut {
     Cut::new(source)
+}
+
+/// The job's line as of one of its cuts, or the step of a checkpoint.
+pub fn line_of(job: &Job, cut: &Cut) -> Result<Option<u64>> {
+    job.line_of(cut)
 }

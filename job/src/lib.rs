@@ -41,6 +41,7 @@ pub mod internal;
 mod outside;
 mod remote;
 mod staged;
+mod steps;
 mod threads;
 mod value;
 mod worker;

@@ -10,7 +10,7 @@ use store::Archive;
 
 use crate::access::Cuts;
 use crate::remote::RemoteReader;
-use crate::{Cut, Error, ErrorKind, Result};
+use crate::{Cut, Error, ErrorKind, Result, State};
 
 /// Opens the job in a directory for reading, whether or not it is running.
 ///
@@ -45,6 +45,33 @@ impl Job {
     /// # Errors
     /// `NoSeat` if too many cuts are held at once, and those of [`Job::latest_checkpoint`].
     pub fn snapshot(&self) -> Result<Cut> {
+        self.live_or_newest(Cuts::take)
+    }
+
+    /// As [`Job::snapshot`], but of the line: the newest step that all workers hold. Until there is
+    /// one, each worker is as it was before its first step.
+    ///
+    /// # Errors
+    /// The same as there, and `Invalid` on a joined host if the job has steps.
+    pub fn snapshot_at_line(&self) -> Result<Cut> {
+        self.live_or_newest(Cuts::take_at_line)
+    }
+
+    /// The line as of one of this job's cuts.
+    pub(crate) fn line_of(&self, cut: &Cut) -> Result<Option<u64>> {
+        if cut.checkpoint().is_none()
+            && let Ok(live) = self.live.try_lock()
+            && let Some(Cuts::Local(reader)) = &*live
+        {
+            // It may have moved on since the cut.
+            let slowest = cut.workers().iter().map(State::step).min().flatten();
+            return Ok(reader.line()?.min(slowest));
+        }
+        Ok(cut.step())
+    }
+
+    #[inline(always)]
+    fn live_or_newest(&self, take: impl FnOnce(&mut Cuts) -> Result<Cut>) -> Result<Cut> {
         let Kept::Directory(directory) = &self.kept else { return self.latest_checkpoint() };
         // Never waiting, since in a forked child the lock's holder may not exist.
         let mut kept = self.live.try_lock().ok();
@@ -54,7 +81,7 @@ impl Job {
             *live = Self::find_cuts(directory)?;
         }
         if let Some(live) = live {
-            return live.take();
+            return take(live);
         }
         // A daemon whose segment has lost its name still has the last commits.
         let status = control::status(directory)?;

@@ -5,10 +5,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 
 use job_core::Directory;
-use job_core::control::{self, Request};
 
 use crate::access::Access;
-use crate::{Error, Result, Worker};
+use crate::{Error, Result, Worker, steps};
 
 /// A [`Worker`] behind a lock. Its waits take no lock, so they delay no other thread's commit, and
 /// a forked child gets an error even if a thread held the lock at the fork.
@@ -82,7 +81,22 @@ impl SharedWorker {
     /// The same as there.
     pub fn checkpoint(&self) -> Result<u64> {
         self.check_process()?;
-        Ok(control::checkpoint(&self.directory, &Request::MakeDurable)?.id)
+        steps::checkpoint(&self.access, &self.directory, self.rank, None)
+    }
+
+    /// As [`Worker::checkpoint_with_label`]. In a job with steps this one does take the lock, since
+    /// the worker must stay on its step.
+    ///
+    /// # Errors
+    /// The same as there.
+    pub fn checkpoint_with_label(&self, label: &str) -> Result<u64> {
+        self.check_process()?;
+        let has_step = match &self.access {
+            Access::Local(segment) => segment.newest_step(self.rank)?.is_some(),
+            Access::Remote(_) => false,
+        };
+        let _worker = has_step.then(|| self.lock()).transpose()?;
+        steps::checkpoint(&self.access, &self.directory, self.rank, Some(label))
     }
 
     fn check_process(&self) -> Result<()> {

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use job_core::control::{self, Request};
+use job_core::control;
 use job_core::{Directory, Identity, JobSegment, Reader, Role};
 use shm_registers::{Lease, Lifeline};
-use snapshot::keyed::{Tag, shared};
+use snapshot::keyed::{Tag, reserved, shared};
 
 use crate::access::{Access, Cuts};
 use crate::engine::Engine;
@@ -107,10 +107,20 @@ impl Worker {
     ///
     /// # Errors
     /// Only those of [any call](crate#errors).
-    #[allow(unsafe_code)]
     pub fn read<R>(&self, key: &str, look: impl FnOnce(Value) -> R) -> Result<Option<R>> {
+        self.read_named(key.as_bytes(), look)
+    }
+
+    /// As [`Worker::get`], of a key that users never see.
+    #[doc(hidden)]
+    pub fn get_reserved<T: for<'a> FromValue<'a>>(&self, key: &str) -> Result<Option<T>> {
+        self.read_named(&reserved::name(key), |value| value.to())?.transpose()
+    }
+
+    #[allow(unsafe_code)]
+    fn read_named<R>(&self, name: &[u8], look: impl FnOnce(Value) -> R) -> Result<Option<R>> {
         self.check_lease()?;
-        let Some(version) = self.engine.keyed().find(key.as_bytes())? else { return Ok(None) };
+        let Some(version) = self.engine.keyed().find(name)? else { return Ok(None) };
         let tag = Tag { kind: version.kind, detail: &version.detail };
         let bytes = match &self.engine {
             // SAFETY: only this worker writes the range, and not while it is borrowed here.
@@ -160,15 +170,6 @@ impl Worker {
     pub fn wait_for_change(&self, since: &Cut, timeout: Option<Duration>) -> Result<bool> {
         self.check_lease()?;
         self.access.wait_for_change(since.workers().iter().map(State::commit), self.rank, timeout)
-    }
-
-    /// Returns once this worker's last commit is on disk, with the id of that checkpoint.
-    ///
-    /// # Errors
-    /// `Io` if the checkpoint fails, and `NoDaemon` if the daemon ends first.
-    pub fn checkpoint(&self) -> Result<u64> {
-        self.check_lease()?;
-        Ok(control::checkpoint(&self.directory, &Request::MakeDurable)?.id)
     }
 
     /// A number larger than any that a call by any worker returned before this one began, also

@@ -6,7 +6,7 @@ use job_core::{JobSegment, Plan, Progress, Reader, Result, Role};
 use snapshot::Error::StateTooLarge;
 use snapshot::keyed::adapter::State;
 use snapshot::keyed::{Keyed, Tag};
-use snapshot::stamped::{Layout, Writer};
+use snapshot::stamped::{Layout, Steps, Writer};
 use store::{Checkpoint, Entry, Store, WorkerInfo};
 
 /// Fills a segment that nobody else has opened, verifying every byte. Each worker's values become
@@ -34,9 +34,16 @@ pub fn restore(
                 targets.push((entry, unsafe { segment.memory.lend_mut(at, entry.size()) }?));
             }
             store.restore(checkpoint, targets, progress)?;
+            let step = job_core::stored_step(checkpoint)?;
             for (mut writer, _) in writers {
-                writer.commit()?;
+                match step {
+                    Some(step) => writer.commit_step(step),
+                    None => writer.commit(),
+                }
+                .map_err(|error| segment.explain(error))?;
             }
+            // This makes the step the line, and moves no rank.
+            Steps::new(&segment.memory, &layout).roll_back()?;
         }
         Plan::Adapted(_, shape) => {
             let reader = Reader::new(segment.clone(), Role::Daemon);

@@ -50,7 +50,7 @@ fn choose(context: &Context, at: At) -> Result<Checkpoint> {
                 outcome => return outcome,
             }
         },
-        At::Live => Err(exit::error(
+        At::Live | At::Line => Err(exit::error(
             ErrorKind::Invalid,
             "only a checkpoint can be copied: take one first with `ctl checkpoint`",
         )),

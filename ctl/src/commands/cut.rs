@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use clap::Args;
-use job::Cut;
+use job::{Cut, State};
 use serde::Serialize;
 
-use crate::context::Context;
+use crate::context::{At, Context};
 use crate::select::{CutOption, Filter, Owner};
 use crate::show;
 use crate::show::value::{Described, Detail};
@@ -26,6 +26,8 @@ pub struct Options {
 #[derive(Default, Serialize)]
 struct CutValues<'a> {
     checkpoint: Option<u64>,
+    /// The line, or the checkpoint's.
+    step: Option<u64>,
     workers: Vec<WorkerValues<'a>>,
     shared: BTreeMap<&'a str, Described>,
 }
@@ -34,55 +36,75 @@ struct CutValues<'a> {
 struct WorkerValues<'a> {
     rank: usize,
     commit: u64,
+    step: Option<u64>,
     values: BTreeMap<&'a str, Described>,
 }
 
 pub fn run(context: &Context, Options { when, filter, full }: &Options) -> Result<()> {
-    let cut = when.at().cut(&context.job()?)?;
+    let job = context.job()?;
+    let cut = when.at().cut(&job)?;
+    let step = job::internal::line_of(&job, &cut)?;
     let detail = Detail::choose(*full, filter.names_keys());
     // The cut is let go before printing, which may wait for a pager.
     let text = if context.json {
-        show::json(&as_json(&cut, filter, detail)?)?
+        show::json(&as_json(&cut, step, filter, detail)?)?
     } else {
-        as_table(&cut, filter, detail)?
+        as_table(&cut, &title(&cut, when.at(), step), filter, detail)?
     };
     drop(cut);
     context.print_text(&text)
 }
 
-fn as_json<'a>(cut: &'a Cut, filter: &Filter, detail: Detail) -> Result<CutValues<'a>> {
-    let mut snapshot = CutValues { checkpoint: cut.checkpoint(), ..CutValues::default() };
+fn as_json<'a>(
+    cut: &'a Cut,
+    step: Option<u64>,
+    filter: &Filter,
+    detail: Detail,
+) -> Result<CutValues<'a>> {
+    let mut snapshot = CutValues { checkpoint: cut.checkpoint(), step, ..CutValues::default() };
     for (owner, state) in filter.owners.states(cut)? {
         let values =
             filter.items(state)?.map(|item| Ok((item.key(), Described::item(item, detail)?)));
         let values = values.collect::<Result<_>>()?;
         match owner {
-            Owner::Rank(rank) => {
-                snapshot.workers.push(WorkerValues { rank, commit: state.commit(), values })
-            }
+            Owner::Rank(rank) => snapshot.workers.push(WorkerValues {
+                rank,
+                commit: state.commit(),
+                step: state.step(),
+                values,
+            }),
             Owner::Shared => snapshot.shared = values,
         }
     }
     Ok(snapshot)
 }
 
-fn as_table(cut: &Cut, filter: &Filter, detail: Detail) -> Result<String> {
+fn title(cut: &Cut, at: At, step: Option<u64>) -> String {
+    match (cut.checkpoint(), at, step) {
+        (Some(id), _, None) => format!("Checkpoint {id}"),
+        (Some(id), _, Some(step)) => format!("Checkpoint {id}, at step {step}"),
+        (None, At::Line, None) => "The line, before any step".into(),
+        (None, At::Line, Some(step)) => format!("The line, at step {step}"),
+        (None, _, None) => "Live cut".into(),
+        (None, _, Some(step)) => format!("Live cut, with the line at step {step}"),
+    }
+}
+
+fn as_table(cut: &Cut, title: &str, filter: &Filter, detail: Detail) -> Result<String> {
+    let steps: Vec<_> = cut.workers().iter().map(State::step).collect();
     let mut rows = Vec::new();
     for (owner, item) in filter.select(cut)? {
-        let commit = match owner {
-            Owner::Rank(rank) => cut[rank].commit().to_string(),
-            Owner::Shared => String::new(),
+        let [commit, step] = match owner {
+            Owner::Rank(rank) => [cut[rank].commit().to_string(), show::step(steps[rank])],
+            Owner::Shared => Default::default(),
         };
         let [value_type, size, value] = show::value::cells(item, detail)?;
-        rows.push([owner.to_string(), commit, item.key().into(), value_type, size, value]);
+        rows.push([owner.to_string(), commit, step, item.key().into(), value_type, size, value]);
     }
-    let title = cut.checkpoint().map_or("Live cut".into(), |id| format!("Checkpoint {id}"));
+    let headings = [">RANK", ">COMMIT", show::step_heading(steps), "KEY", "TYPE", ">SIZE", "VALUE"];
     Ok(match (rows.is_empty(), filter.is_everything()) {
         (true, true) => format!("{title}: no worker has a key yet"),
         (true, false) => format!("{title}: no key matches"),
-        (false, _) => format!(
-            "{title}\n\n{}",
-            show::table([">RANK", ">COMMIT", "KEY", "TYPE", ">SIZE", "VALUE"], rows)
-        ),
+        (false, _) => format!("{title}\n\n{}", show::table(headings, rows)),
     })
 }

@@ -16,7 +16,7 @@ use crate::show::{self, Tone};
 
 #[derive(Args)]
 pub struct Options {
-    /// A checkpoint's id, or latest, or live
+    /// A checkpoint's id, or latest, or live, or line
     #[arg(value_name = "A", default_value = "latest")]
     from: At,
     /// The same

@@ -11,6 +11,7 @@ pub mod protocols;
 pub mod put;
 pub mod status;
 pub mod steer;
+pub mod step;
 pub mod stored;
 pub mod top;
 pub mod torture;

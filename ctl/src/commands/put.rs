@@ -17,7 +17,7 @@ use crate::context::Context;
 use crate::exit;
 
 #[derive(Args)]
-#[group(required = true, multiple = true, args = ["pairs", "file", "stdin", "delete"])]
+#[group(required = true, multiple = true, args = ["pairs", "file", "stdin", "delete", "step"])]
 pub struct Options {
     #[arg(value_name = "KEY=VALUE")]
     pairs: Vec<OsString>,
@@ -30,6 +30,9 @@ pub struct Options {
     /// Remove a key, in the same commit
     #[arg(long, value_name = "KEY")]
     delete: Vec<String>,
+    /// Make the commit this step. All ranks commit the same steps, and resume on the same one
+    #[arg(long, value_name = "K", conflicts_with = "shared")]
+    step: Option<u64>,
     /// Write one shared key, which every worker may write
     #[arg(long, conflicts_with = "delete")]
     shared: bool,
@@ -60,6 +63,9 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
             }
             for (key, bytes) in &values {
                 commit.put(key, typed(bytes));
+            }
+            if let Some(step) = options.step {
+                commit.step(step);
             }
             commit.commit()?
         }

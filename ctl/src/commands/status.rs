@@ -1,9 +1,12 @@
 //! `ctl status`: the daemon's account of the job or, without one, what the directory says.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use job::ErrorKind;
 use job_core::{
-    Directory, JobSegment, JobState, ReplicaStatus, Status, WorkerState, WorkerStatus, control,
+    CheckpointStatus, Directory, JobSegment, JobState, ReplicaStatus, Status, WorkerState,
+    WorkerStatus, control,
 };
 
 use crate::context::Context;
@@ -28,22 +31,25 @@ pub fn read(directory: &Directory) -> Result<Status> {
 }
 
 fn without_daemon(directory: &Directory) -> Result<Status> {
-    let worker = |rank, commit, incarnation, finished| {
+    let worker = |rank, commit, step, incarnation, finished| {
         let state = if finished { WorkerState::Finished } else { WorkerState::Stopped };
-        WorkerStatus { rank, commit, incarnation, state, ..WorkerStatus::default() }
+        WorkerStatus { rank, commit, step, incarnation, state, ..WorkerStatus::default() }
     };
     let archive = directory.archive()?;
     let mut status = Status::default();
     for id in archive.ids()?.into_iter().rev() {
         match archive.summary(id) {
             Ok(newest) => {
+                let checkpoint = CheckpointStatus::with_step(&newest, &archive);
+                let step = checkpoint.step;
                 let workers = newest.workers.iter().enumerate();
                 status.workers = workers
-                    .map(|(rank, w)| worker(rank, w.commit, w.incarnation, w.finished))
+                    .map(|(rank, w)| worker(rank, w.commit, step, w.incarnation, w.finished))
                     .collect();
                 status.state =
                     if newest.job.complete { JobState::Complete } else { JobState::Stopped };
-                status.checkpoint = Some((&newest).into());
+                status.step = step;
+                status.checkpoint = Some(checkpoint);
                 status.run = newest.job.run;
                 status.protocol = newest.job.protocol;
                 break;
@@ -60,11 +66,20 @@ fn without_daemon(directory: &Directory) -> Result<Status> {
     let from_segment = |segment: JobSegment| {
         let live = |rank| {
             let progress = segment.progress(rank)?;
-            Ok(worker(rank, segment.latest_commit(rank)?, progress.incarnation, progress.finished))
+            let step = segment.newest_step(rank)?;
+            Ok(worker(
+                rank,
+                segment.latest_commit(rank)?,
+                step,
+                progress.incarnation,
+                progress.finished,
+            ))
         };
         Ok::<_, job::Error>(Status {
             state: JobState::Interrupted,
             run: segment.run()?,
+            step: segment.line()?,
+            error: status.error.clone().or(segment.step_warning(Duration::ZERO)?),
             protocol: segment.setup().sizing.protocol.clone(),
             segment: Some(segment.segment().place().path().display().to_string()),
             segment_bytes: segment.resident_bytes(),
@@ -96,6 +111,9 @@ fn describe_replica(
 fn describe(status: &Status) -> String {
     let detail = match (status.state, status.pid) {
         (_, Some(pid)) => format!(" (daemon {pid})"),
+        (JobState::Interrupted, _) if status.step.is_some() => {
+            ": no daemon; `checkpointd run` resumes from the line".into()
+        }
         (JobState::Interrupted, _) => {
             ": no daemon; `checkpointd run` resumes from the last commits".into()
         }
@@ -111,6 +129,7 @@ fn describe(status: &Status) -> String {
         ("Problem", status.error.clone()),
         ("Protocol", Some(status.protocol.clone()).filter(|name| !name.is_empty())),
         ("Listening", status.listen.clone()),
+        ("Line", status.step.map(|step| format!("step {step}"))),
         ("Checkpoint", Some(checkpoint)),
         ("Replica", status.replica.as_ref().map(describe_replica)),
         ("Segment", segment.map(|(path, bytes)| format!("{} in {path}", show::size(bytes)))),
@@ -135,17 +154,12 @@ fn describe(status: &Status) -> String {
             worker.pid.map_or("-".into(), |pid| pid.to_string()),
             worker.restarts.to_string(),
             worker.commit.to_string(),
+            show::step(worker.step),
             worker.last_exit.clone().unwrap_or_default() + &streak.unwrap_or_default(),
         ]
     });
-    let titles = [">RANK", "STATE", "HOST", ">PID", ">RESTARTS", ">COMMIT", "LAST EXIT"];
-    let table = match status.listen {
-        Some(_) => show::table(titles, rows),
-        None => show::table(without_host(titles), rows.map(without_host)),
-    };
-    format!("{}\n{table}", facts.collect::<String>())
-}
-
-fn without_host<T>([rank, state, _, pid, restarts, commit, last_exit]: [T; 7]) -> [T; 6] {
-    [rank, state, pid, restarts, commit, last_exit]
+    let host = if status.listen.is_some() { "HOST" } else { show::HIDDEN };
+    let step = show::step_heading(status.workers.iter().map(|worker| worker.step));
+    let headings = [">RANK", "STATE", host, ">PID", ">RESTARTS", ">COMMIT", step, "LAST EXIT"];
+    format!("{}\n{}", facts.collect::<String>(), show::table(headings, rows))
 }

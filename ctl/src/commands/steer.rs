@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use clap::Args;
-use job_core::Directory;
 use job_core::control::{self, Request, Saved};
+use job_core::{Directory, Identity, JobSegment};
 use serde_json::json;
 
 use crate::context::Context;
@@ -22,7 +22,7 @@ pub struct KillOptions {
 }
 
 fn label(text: &str) -> Result<String, &'static str> {
-    (1..=256).contains(&text.len()).then(|| text.into()).ok_or("a label has 1 to 256 bytes")
+    control::check_label(text).map(|()| text.into())
 }
 
 /// A request waits for as long as the daemon takes, but not in silence if that does not answer.
@@ -38,8 +38,12 @@ fn reach(context: &Context) -> Result<Directory> {
 }
 
 pub fn checkpoint(context: &Context, options: CheckpointOptions) -> Result<()> {
-    let saved =
-        control::checkpoint(&reach(context)?, &Request::Checkpoint { label: options.label })?;
+    let directory = reach(context)?;
+    let request = match (options.label, await_own_step(&directory)?) {
+        (Some(label), Some(step)) => Request::CheckpointOfStep { label, step },
+        (label, _) => Request::Checkpoint { label },
+    };
+    let saved = control::checkpoint(&directory, &request)?;
     let Saved { id, bytes, bytes_written } = saved;
     context.print(&saved, || {
         format!(
@@ -48,6 +52,22 @@ pub fn checkpoint(context: &Context, options: CheckpointOptions) -> Result<()> {
             show::size(bytes_written)
         )
     })
+}
+
+/// Inside a worker of this job, the checkpoint must have that worker's step.
+fn await_own_step(directory: &Directory) -> Result<Option<u64>> {
+    let Ok(identity) = Identity::from_environment() else { return Ok(None) };
+    let is_this_job =
+        Directory::open(&identity.directory).is_ok_and(|own| own.path() == directory.path());
+    if !is_this_job || directory.is_stand_in() {
+        return Ok(None);
+    }
+    // Without its segment, the daemon can still save what it has.
+    let Ok(Some(segment)) = JobSegment::find(directory) else { return Ok(None) };
+    if segment.check_is_current(&identity).is_err() || segment.daemon().is_none() {
+        return Ok(None);
+    }
+    Ok(segment.await_line(identity.rank)?)
 }
 
 pub fn stop(context: &Context) -> Result<()> {

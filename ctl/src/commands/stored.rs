@@ -24,7 +24,9 @@ pub fn list(context: &Context) -> Result<()> {
     let mut checkpoints = Vec::new();
     for id in archive.ids().map_err(job::Error::from)? {
         checkpoints.push(match archive.summary(id) {
-            Ok(summary) => Listed { checkpoint: (&summary).into(), damage: None },
+            Ok(summary) => {
+                Listed { checkpoint: CheckpointStatus::with_step(&summary, &archive), damage: None }
+            }
             Err(store::Error::Gone { .. }) => continue,
             Err(cause @ store::Error::Damaged { .. }) => Listed {
                 checkpoint: CheckpointStatus { id, ..Default::default() },
@@ -37,11 +39,12 @@ pub fn list(context: &Context) -> Result<()> {
         context.directory()?.check_checkpoints_remain()?;
     }
     let row = |Listed { checkpoint, damage }: &Listed| {
-        let CheckpointStatus { id, time, bytes, bytes_written, label } = checkpoint.clone();
+        let CheckpointStatus { id, time, bytes, bytes_written, label, step } = checkpoint.clone();
         match damage {
             Some(_) => [
                 id.to_string(),
                 "damaged".into(),
+                "-".into(),
                 "-".into(),
                 "-".into(),
                 "-".into(),
@@ -51,16 +54,18 @@ pub fn list(context: &Context) -> Result<()> {
                 id.to_string(),
                 time.clone(),
                 show::age(&time),
+                show::step(step),
                 show::size(bytes),
                 show::size(bytes_written),
                 label.unwrap_or_default(),
             ],
         }
     };
+    let step_heading = show::step_heading(checkpoints.iter().map(|it| it.checkpoint.step));
     context.print(&json!({ "checkpoints": checkpoints }), || match checkpoints.is_empty() {
         true => "No checkpoints yet".into(),
         false => show::table(
-            [">ID", "TIME", ">AGE", ">SIZE", ">WRITTEN", "LABEL"],
+            [">ID", "TIME", ">AGE", step_heading, ">SIZE", ">WRITTEN", "LABEL"],
             checkpoints.iter().map(row),
         ),
     })

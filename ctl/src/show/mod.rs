@@ -7,7 +7,7 @@ pub mod value;
 use std::io::{self, Write as _};
 
 use bytesize::ByteSize;
-use comfy_table::{CellAlignment, Table, presets};
+use comfy_table::{CellAlignment, ColumnConstraint, Table, presets};
 use jiff::Timestamp;
 use job_core::CheckpointStatus;
 use serde::Serialize;
@@ -66,6 +66,9 @@ pub fn table<const N: usize>(
     table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
     for (column, heading) in table.column_iter_mut().zip(headings) {
         column.set_padding((0, 2));
+        if heading == HIDDEN {
+            column.set_constraint(ColumnConstraint::Hidden);
+        }
         if heading.starts_with('>') {
             column.set_cell_alignment(CellAlignment::Right);
         }
@@ -84,13 +87,26 @@ pub fn count(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// The heading of a column that is left out.
+pub const HIDDEN: &str = "(hidden)";
+
+/// Only jobs with steps have a column for them.
+pub fn step_heading(steps: impl IntoIterator<Item = Option<u64>>) -> &'static str {
+    if steps.into_iter().any(|step| step.is_some()) { ">STEP" } else { HIDDEN }
+}
+
+pub fn step(step: Option<u64>) -> String {
+    step.map_or("-".into(), |step| step.to_string())
+}
+
 pub fn cut_name(checkpoint: Option<u64>) -> String {
     checkpoint.map_or("the live job".into(), |id| format!("checkpoint {id}"))
 }
 
 pub fn checkpoint(newest: Option<&CheckpointStatus>) -> String {
     newest.map_or("none yet".into(), |newest| {
-        format!("{}, {}, {}", newest.id, age(&newest.time), size(newest.bytes))
+        let step = newest.step.map(|step| format!(" at step {step}")).unwrap_or_default();
+        format!("{}{step}, {}, {}", newest.id, age(&newest.time), size(newest.bytes))
     })
 }
 

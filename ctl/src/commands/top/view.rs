@@ -14,8 +14,6 @@ use ratatui::widgets::{Block, Borders, Row, Table, TableState};
 use super::monitor::{Monitor, Sample, WorkerSample};
 use crate::show::{self, Tone};
 
-const WORKER_HEADINGS: [&str; 8] =
-    [">RANK", "STATE", ">PID", ">RESTARTS", ">COMMIT", ">COMMITS/S", ">SIZE", "TREND"];
 const VALUE_HEADINGS: [&str; 5] = [">RANK", "KEY", "TYPE", ">SIZE", "VALUE"];
 const HELP: &str = "q quit   ↑ ↓ choose a rank   PgUp PgDn scroll the values";
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
@@ -82,7 +80,7 @@ impl Screen {
             };
             (worker_cells(worker), tone.map(style).unwrap_or_default())
         });
-        let table = pane(&title, WORKER_HEADINGS, rows.collect(), area.width);
+        let table = pane(&title, worker_headings(sample), rows.collect(), area.width);
         // A terminal that has grown may have room for the first workers again.
         let hidden = (sample.workers.len() + PANE_HEAD).saturating_sub(area.height.into());
         *self.workers.offset_mut() = self.workers.offset().min(hidden);
@@ -114,7 +112,10 @@ impl Screen {
 /// One frame, for a pipe or a log.
 pub fn as_text(monitor: &Monitor) -> String {
     let facts: String = facts(monitor).iter().map(|line| format!("{line}\n")).collect();
-    let workers = show::table(WORKER_HEADINGS, monitor.sample.workers.iter().map(worker_cells));
+    let workers = show::table(
+        worker_headings(&monitor.sample),
+        monitor.sample.workers.iter().map(worker_cells),
+    );
     let values = match monitor.values(0, 0, TEXT_VALUES) {
         Ok(values) => {
             let more = (values.total > TEXT_VALUES)
@@ -144,14 +145,21 @@ fn facts(monitor: &Monitor) -> Vec<Line<'static>> {
         line("Activity", "".into(), activity.into_iter().flatten().collect::<Vec<_>>().join(", ")),
         line("Checkpoint", "".into(), show::checkpoint(checkpoint.as_ref())),
     ];
+    let step = monitor.sample.step;
+    lines.extend(step.map(|step| line("Line", "".into(), format!("step {step}"))));
     let problem = error.as_ref().map(|text| Span::styled(show::printable(text), style(Tone::Bad)));
     lines.extend(problem.map(|problem| line("Problem", problem, String::new())));
     lines
 }
 
+fn worker_headings(sample: &Sample) -> [&'static str; 9] {
+    let step = show::step_heading(sample.workers.iter().map(|worker| worker.status.step));
+    [">RANK", "STATE", ">PID", ">RESTARTS", ">COMMIT", step, ">COMMITS/S", ">SIZE", "TREND"]
+}
+
 fn worker_cells(
     WorkerSample { status, commits_per_second, state_bytes, trend }: &WorkerSample,
-) -> [String; 8] {
+) -> [String; 9] {
     let peak = trend.iter().copied().fold(0.0, f64::max);
     let bar = |&rate: &f64| match (rate / peak * BARS.len() as f64).ceil() as usize {
         0 => ' ',
@@ -163,6 +171,7 @@ fn worker_cells(
         status.pid.map_or("-".into(), |pid| pid.to_string()),
         status.restarts.to_string(),
         status.commit.to_string(),
+        show::step(status.step),
         commits_per_second.map_or("-".into(), rate),
         state_bytes.map_or("-".into(), show::size),
         trend.iter().map(bar).collect(),
@@ -193,7 +202,7 @@ fn pane<const N: usize>(
         .collect();
     let mut widths = Vec::new();
     let mut left = width;
-    for column in 0..N {
+    for column in (0..N).filter(|&column| headings[column] != show::HIDDEN) {
         let cells = rows.iter().map(|(cells, _)| &cells[column]).chain([&head[column]]);
         let widest = cells.map(|cell| Span::raw(cell).width()).max().unwrap_or(0);
         let wanted =
@@ -205,7 +214,8 @@ fn pane<const N: usize>(
         left = left.saturating_sub(wanted + GAP);
     }
     let row = |cells: [String; N]| {
-        Row::new(cells.into_iter().zip(headings).zip(&widths).map(|((cell, heading), &width)| {
+        let shown = cells.into_iter().zip(headings).filter(|&(_, heading)| heading != show::HIDDEN);
+        Row::new(shown.zip(&widths).map(|((cell, heading), &width)| {
             let line = Line::from(if heading == "TREND" { cell } else { clip(cell, width.into()) });
             if heading.starts_with('>') { line.right_aligned() } else { line }
         }))
