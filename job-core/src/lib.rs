@@ -9,6 +9,7 @@ mod fingerprint;
 mod identity;
 pub mod loan;
 mod lock;
+pub mod previous;
 mod reader;
 mod record;
 mod segment;

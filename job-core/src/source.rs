@@ -102,6 +102,16 @@ impl Entry {
     }
 }
 
+/// Offsets in a value, each with the range of a buffer that is filled from there.
+pub type Runs<'a> = dyn Iterator<Item = (usize, Range<usize>)> + 'a;
+
+pub fn copy_runs(value: &[u8], runs: &mut Runs, into: &mut [u8]) {
+    for (offset, range) in runs {
+        let len = range.len();
+        into[range].copy_from_slice(&value[offset..offset + len]);
+    }
+}
+
 pub trait Source: Send + Sync {
     fn workers(&self) -> usize;
 
@@ -130,6 +140,11 @@ pub trait Source: Send + Sync {
     /// The step that all ranks are on.
     fn common_step(&self) -> Result<Option<u64>> {
         crate::common_step((0..self.workers()).map(|rank| self.step(rank)))
+    }
+
+    /// Fills each range of `into` from the offset in the value that comes with it.
+    fn read_runs(&self, entry: &Entry, runs: &mut Runs, into: &mut [u8]) -> Result<()> {
+        entry.lend(self, |bytes| copy_runs(bytes, runs, into))
     }
 
     fn checkpoint(&self) -> Option<u64> {
@@ -322,6 +337,10 @@ impl Source for Stored {
             return entry.copy_read_only(self);
         }
         entry.fetch_read_only(|room| Ok(self.0.read_into(self.find(entry), room)?))
+    }
+
+    fn read_runs(&self, entry: &Entry, runs: &mut Runs, into: &mut [u8]) -> Result<()> {
+        Ok(self.0.read_runs(self.find(entry), runs, into)?)
     }
 
     fn checkpoint(&self) -> Option<u64> {

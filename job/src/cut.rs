@@ -10,7 +10,7 @@ use job_core::source::{Entry, InPlace, Source};
 use once_cell::race::OnceBox;
 use snapshot::keyed::{Tag, reserved, shared};
 
-use crate::value::ARRAY;
+use crate::value::is_array;
 use crate::{Error, ErrorKind, FromValue, Result, Type, Value};
 
 /// Searching a worker's table beats sorting it for this many lookups, or more.
@@ -24,7 +24,7 @@ const LOOKUPS_WITHOUT_INDEX: u8 = 16;
 pub struct Cut {
     /// The workers', and then the shared one.
     states: Box<[State]>,
-    source: Arc<dyn Source>,
+    pub(crate) source: Arc<dyn Source>,
 }
 
 impl Cut {
@@ -150,7 +150,7 @@ impl State {
         key: &str,
         is_viewed: impl Fn(bool, u64) -> bool,
     ) -> Result<Option<Value<'_>>> {
-        let needs_protection = |tag: Tag, size| size > 0 && is_viewed(tag.kind == ARRAY, size);
+        let needs_protection = |tag: Tag, size| size > 0 && is_viewed(is_array(tag.kind), size);
         if let Some(live) = self.source.in_place() {
             let Some(value) = self.value(key)? else { return Ok(None) };
             if !needs_protection(value.tag, value.bytes.len() as u64) {

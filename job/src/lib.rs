@@ -33,12 +33,14 @@
 #![warn(missing_docs, clippy::missing_errors_doc)]
 
 mod access;
+mod arrays;
 mod commit;
 mod cut;
 mod engine;
 #[doc(hidden)]
 pub mod internal;
 mod outside;
+mod previous;
 mod remote;
 mod staged;
 mod steps;
@@ -46,6 +48,7 @@ mod threads;
 mod value;
 mod worker;
 
+pub use arrays::Arrays;
 pub use commit::Commit;
 pub use cut::{Cut, Item, State};
 #[doc(inline)]
@@ -54,5 +57,7 @@ pub use outside::{Job, open};
 pub use threads::SharedWorker;
 #[doc(hidden)]
 pub use value::Trusted;
-pub use value::{Array, Element, FromValue, Json, Serde, ToValue, Type, Typed, Value};
+pub use value::{
+    Array, ArrayType, Element, FromValue, Json, Order, Part, Serde, ToValue, Type, Typed, Value,
+};
 pub use worker::{Worker, attach};

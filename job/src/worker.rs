@@ -31,7 +31,7 @@ pub struct Worker {
     pub(crate) rank: usize,
     incarnation: u64,
     pub(crate) access: Access,
-    cuts: Cuts,
+    pub(crate) cuts: Cuts,
     pub(crate) directory: Arc<Directory>,
     pub(crate) lifeline: Lifeline,
     /// Last, so that a successor starts only when all the rest is dropped. The daemon holds a

@@ -5,6 +5,7 @@
 //! and then either finds the chunk, or finds the manifest gone, or has met damage.
 
 use std::fmt;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -13,7 +14,7 @@ use once_cell::race::OnceBox;
 use crate::catalog::{Catalog, ChunkReader};
 use crate::error::{Error, Result, found};
 use crate::folder::{FileName, Folder};
-use crate::format::chunk::Chunk;
+use crate::format::chunk::{CHUNK, Chunk};
 use crate::format::manifest::{self, Entry, Manifest};
 use crate::types::Summary;
 
@@ -205,6 +206,42 @@ impl Checkpoint {
             let (piece, rest) = into.split_at_mut(chunk.size as usize);
             self.archive.read_chunk(&mut reader, self.summary().id, chunk, piece)?;
             into = rest;
+        }
+        Ok(())
+    }
+
+    /// Fills each range of `into` from the offset in the value that comes with it. It reads only the
+    /// chunks that those touch, and each once if the offsets rise.
+    ///
+    /// # Panics
+    /// If a run ends outside the value, or outside `into`.
+    pub fn read_runs(
+        &self,
+        entry: &Entry,
+        runs: impl Iterator<Item = (usize, Range<usize>)>,
+        into: &mut [u8],
+    ) -> Result<()> {
+        let id = self.summary().id;
+        let chunks: Vec<Chunk> = entry.chunks().collect();
+        let mut reader = self.archive.reader();
+        let mut buffer = entry.inline().unwrap_or_default().to_vec();
+        let mut buffered = entry.inline().map(|_| 0);
+        for (mut offset, range) in runs {
+            let mut rest = &mut into[range];
+            while !rest.is_empty() {
+                let number = offset / CHUNK;
+                if buffered != Some(number) {
+                    buffer.resize(chunks[number].size as usize, 0);
+                    self.archive.read_chunk(&mut reader, id, chunks[number], &mut buffer)?;
+                    buffered = Some(number);
+                }
+                let start = offset % CHUNK;
+                let len = rest.len().min(CHUNK - start);
+                let (filled, after) = rest.split_at_mut(len);
+                filled.copy_from_slice(&buffer[start..start + len]);
+                rest = after;
+                offset += len;
+            }
         }
         Ok(())
     }

@@ -1,8 +1,8 @@
 //! Arrays of numbers.
 
 use super::dtype::{split_detail, with_tag};
-use super::kind::{ARRAY, mismatch};
-use super::{FromValue, ToValue, Value};
+use super::kind::{ARRAY, ND_ARRAY, PIECE, mismatch};
+use super::{FromValue, ToValue, Value, array_tag};
 use crate::Result;
 
 mod sealed {
@@ -76,8 +76,15 @@ elements!(u8: "|u1");
 slices!(i8: "|i1", i16: "<i2", i32: "<i4", i64: "<i8", u16: "<u2", u32: "<u4", u64: "<u8", f32: "<f4", f64: "<f8");
 
 fn elements_of<T: Element>(value: Value<'_>) -> Result<&[T]> {
-    let bytes = value.expect(ARRAY)?;
-    let (dtype, _) = split_detail(value.tag.detail)?;
+    let described;
+    let dtype = if matches!(value.tag.kind, ND_ARRAY | PIECE) {
+        described = array_tag::decode(value.tag)?;
+        &described.dtype
+    } else {
+        value.expect(ARRAY)?;
+        split_detail(value.tag.detail)?.0
+    };
+    let bytes = value.bytes;
     if dtype != T::DTYPE {
         return Err(mismatch(format!("the array holds {dtype}, and was read as {}", T::DTYPE)));
     }

@@ -7,7 +7,7 @@ use super::kind::ARRAY;
 use crate::{Error, ErrorKind, Result};
 
 /// As in NumPy.
-const MAX_DIMENSIONS: usize = 64;
+pub(super) const MAX_DIMENSIONS: usize = 64;
 const MAX_DTYPE: usize = 31;
 
 /// The bytes of one element, for the NumPy type strings that hold no pointers.
@@ -18,6 +18,22 @@ fn element_size(dtype: &str) -> Option<u64> {
     let plain_unit = unit.strip_suffix(']')?.chars().all(|c| c.is_ascii_alphanumeric());
     let count: u64 = count.parse().ok().filter(|_| plain_unit && dtype.len() <= MAX_DTYPE)?;
     count.checked_mul(if kind == 'U' { 4 } else { 1 })
+}
+
+/// The bytes of one element, for the types that NumPy lacks. They have PyTorch's names.
+pub(super) fn named_size(dtype: &str) -> Option<u64> {
+    match dtype {
+        "float8_e4m3fn" | "float8_e4m3fnuz" | "float8_e5m2" | "float8_e5m2fnuz"
+        | "float8_e8m0fnu" => Some(1),
+        "bfloat16" => Some(2),
+        "complex32" => Some(4),
+        _ => None,
+    }
+}
+
+/// The bytes of one element, for the types that NumPy has.
+pub(super) fn numpy_size(dtype: &str) -> Option<u64> {
+    element_size(dtype).filter(|&size| is_numpy_type(dtype, size))
 }
 
 /// Whether NumPy has a type that [`element_size`] has parsed. Stored arrays need not meet this.
@@ -46,7 +62,7 @@ fn is_time_unit(unit: &str) -> bool {
 }
 
 /// NumPy limits even an empty array to the size that it would have without its empty dimensions.
-fn is_addressable(element: u64, shape: &[u64]) -> bool {
+pub(super) fn is_addressable(element: u64, shape: &[u64]) -> bool {
     let size = shape.iter().try_fold(element.max(1), |size, &len| size.checked_mul(len.max(1)));
     size.is_some_and(|size| i64::try_from(size).is_ok())
 }
@@ -58,7 +74,7 @@ pub(super) fn with_tag<R>(
     take: impl FnOnce(Tag) -> R,
 ) -> Result<R> {
     let invalid = |message| Err(Error::new(ErrorKind::Invalid, message));
-    let Some(element) = element_size(dtype).filter(|&size| is_numpy_type(dtype, size)) else {
+    let Some(element) = numpy_size(dtype) else {
         return invalid(format!(
             "{dtype:?} is not an element type: use a NumPy type string such as <f8"
         ));

@@ -4,8 +4,8 @@ use std::fmt;
 
 use snapshot::keyed::Tag;
 
-use super::kind::{ARRAY, BYTES, FLOAT, INTEGER, JSON, TEXT, kind_name};
-use super::{Syntax, dtype};
+use super::kind::{ARRAY, BYTES, FLOAT, INTEGER, JSON, ND_ARRAY, PIECE, TEXT, kind_name};
+use super::{ArrayType, Syntax, array_tag, dtype};
 use crate::{Error, ErrorKind, Result};
 
 /// How to read a value's bytes.
@@ -30,12 +30,32 @@ pub enum Type {
         /// The length of each dimension.
         shape: Vec<u64>,
     },
+    /// Any other array, or a piece of a global one. What `Array` can describe is read back as that.
+    NdArray(ArrayType),
+}
+
+impl From<ArrayType> for Type {
+    fn from(array: ArrayType) -> Self {
+        match array.kind() {
+            ARRAY => Self::Array { dtype: array.dtype, shape: array.shape },
+            _ => Self::NdArray(array),
+        }
+    }
 }
 
 impl Type {
-    /// `bytes`, `text`, `integer`, `float`, `json` or `array`.
+    /// `bytes`, `text`, `integer`, `float`, `json`, `array` or `piece`.
     pub fn name(&self) -> &'static str {
         kind_name(self.kind())
+    }
+
+    /// One description for both kinds of array. `None` for any other type.
+    pub fn as_array(&self) -> Option<ArrayType> {
+        match self {
+            Self::Array { dtype, shape } => Some(ArrayType::new(dtype, shape.as_slice())),
+            Self::NdArray(array) => Some(array.clone()),
+            _ => None,
+        }
     }
 
     fn kind(&self) -> u8 {
@@ -46,6 +66,7 @@ impl Type {
             Self::Float => FLOAT,
             Self::Json => JSON,
             Self::Array { .. } => ARRAY,
+            Self::NdArray(array) => array.kind(),
         }
     }
 
@@ -66,6 +87,7 @@ impl Type {
                 let shape = dimensions.as_chunks().0.iter().copied().map(u64::from_le_bytes);
                 Self::Array { dtype: dtype.into(), shape: shape.collect() }
             }
+            ND_ARRAY | PIECE => Self::NdArray(array_tag::decode(tag)?),
             kind => {
                 let message = format!("a value has type {kind}, which only a newer release knows");
                 return Err(Error::new(ErrorKind::Format, message));
@@ -78,6 +100,10 @@ impl Type {
         let kind = self.kind();
         match self {
             Self::Array { dtype, shape } => dtype::with_tag(dtype, shape, len, take),
+            Self::NdArray(array) if kind == ARRAY => {
+                dtype::with_tag(&array.dtype, &array.shape, len, take)
+            }
+            Self::NdArray(array) => Ok(take(Tag { kind, detail: &array_tag::encode(array, len)? })),
             Self::Integer | Self::Float if len < 8 || (kind == FLOAT && len > 8) => {
                 Err(Error::new(ErrorKind::Invalid, format!("no {} has {len} bytes", self.name())))
             }
@@ -91,6 +117,7 @@ impl fmt::Display for Type {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Array { dtype, shape } => write!(f, "array {dtype}{shape:?}"),
+            Self::NdArray(array) => write!(f, "{} {array}", self.name()),
             _ => f.write_str(self.name()),
         }
     }

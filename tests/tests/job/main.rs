@@ -13,6 +13,7 @@ mod input;
 mod kills;
 mod lost_files;
 mod lost_locks;
+mod pieces;
 mod readable;
 mod record;
 mod released;
