@@ -1,9 +1,6 @@
 //! The processes that are attached as each rank. The kernel kills one when its connection here closes.
 
 use std::collections::BTreeMap;
-use std::os::fd::AsFd;
-
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::socket::Client;
 
@@ -13,16 +10,16 @@ pub struct Attachments(BTreeMap<usize, Vec<Client>>);
 impl Attachments {
     pub fn add(&mut self, rank: usize, client: Client) {
         let attached = self.0.entry(rank).or_default();
-        attached.retain(is_open);
+        attached.retain(Client::is_open);
         attached.push(client);
     }
 
     pub fn has(&self, rank: usize) -> bool {
-        self.0.get(&rank).is_some_and(|attached| attached.iter().any(is_open))
+        self.0.get(&rank).is_some_and(|attached| attached.iter().any(Client::is_open))
     }
 
     pub fn is_empty(&self) -> bool {
-        !self.0.values().flatten().any(is_open)
+        !self.0.values().flatten().any(Client::is_open)
     }
 
     pub fn kill(&mut self, rank: usize) {
@@ -32,9 +29,4 @@ impl Attachments {
     pub fn kill_all(&mut self) {
         self.0.clear();
     }
-}
-
-/// An attached process sends nothing more, so anything to read is the end of its connection.
-fn is_open(client: &Client) -> bool {
-    poll(&mut [PollFd::new(client.0.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(1)
 }

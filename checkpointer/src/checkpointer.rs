@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use job_core::{CheckpointStatus, Directory};
+use job_core::{CheckpointStatus, Directory, Sizing};
 use shm_registers::Lease;
 
 use crate::config::{Config, Origin};
@@ -33,6 +33,17 @@ impl Checkpointer {
 
     pub fn directory(&self) -> &Arc<Directory> {
         &self.directory
+    }
+
+    /// For a caller who learns the number of workers only from the first of them.
+    pub fn set_sizing(&mut self, sizing: Sizing) {
+        self.config.sizing = sizing;
+    }
+
+    /// The number of workers of a job whose newest checkpoint says that it is complete.
+    pub fn size_if_complete(&self) -> Result<Option<usize>> {
+        let newest = self.directory.archive()?.newest_summary()?;
+        Ok(newest.filter(|newest| newest.job.complete).map(|newest| newest.workers.len()))
     }
 
     /// Starts the job or resumes it. `None` if it is complete. `notify` is called from another thread.
@@ -72,8 +83,16 @@ impl Checkpointer {
             uploader.begin_run(recovered.as_ref().map_or(0, |recovered| recovered.run));
         }
         let Some(recovered) = recovered else { return Ok(None) };
-        let Recovered { run, segment, claim, saver, progress, has_run_before, went_back } =
-            recovered;
+        let Recovered {
+            run,
+            segment,
+            claim,
+            saver,
+            progress,
+            has_run_before,
+            went_back,
+            is_taken_up,
+        } = recovered;
         let archive = self.directory.archive()?;
         let newest = archive.newest_summary()?;
         let newest = newest.map(|newest| CheckpointStatus::with_step(&newest, &archive));
@@ -85,19 +104,27 @@ impl Checkpointer {
             notify,
         };
         let service = Service::start(duties, newest);
-        let ranks = Ranks::new(segment.clone(), service.clone(), progress, has_run_before);
-        if went_back {
-            service.save(Save::Always, None);
-        }
-        Ok(Some(Run {
+        let starts_again = has_run_before && !is_taken_up;
+        let ranks = Ranks::new(segment.clone(), service.clone(), progress, starts_again);
+        let mut run = Run {
             number: run,
             ranks,
+            is_taken_up,
             directory: self.directory.clone(),
             segment,
             service,
             uploader: self.uploader.clone(),
             late: None,
             _claim: claim,
-        }))
+        };
+        if is_taken_up {
+            run.ranks.take_up();
+        } else {
+            run.roll_back()?;
+        }
+        if went_back {
+            run.save(Save::Always);
+        }
+        Ok(Some(run))
     }
 }

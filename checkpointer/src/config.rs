@@ -19,6 +19,9 @@ pub struct Config {
     /// Each rank's command as people read it; only one if they are all the same.
     pub commands: Vec<Vec<String>>,
     pub replica: Option<ReplicaConfig>,
+    /// The ranks have started the daemon. They outlive it, and they decide whether there is more to
+    /// do, so the job is never complete.
+    pub is_started_by_ranks: bool,
 }
 
 /// Where the job's state comes from.

@@ -5,8 +5,10 @@
 //! segment workers commit until [`Run::finish`] has taken the last checkpoint.
 
 mod attachments;
+mod attempts;
 mod checkpointer;
 mod config;
+mod member;
 mod mirror;
 mod ranks;
 mod recover;
@@ -18,6 +20,7 @@ mod socket;
 mod survivors;
 
 pub use self::attachments::Attachments;
+pub use self::attempts::{Attempts, Turn};
 pub use self::checkpointer::Checkpointer;
 pub use self::config::{Config, Origin, ReplicaConfig};
 pub use self::mirror::LastUpload;

@@ -56,11 +56,22 @@ impl Ranks {
         self.is_incarnation_used[rank]
     }
 
-    /// Call this for each start of a rank. Processes of earlier starts can then no longer attach.
-    pub fn begin_incarnation(&mut self, rank: usize) -> u64 {
+    /// From now on, no process of the rank's earlier starts can attach.
+    pub(crate) fn end_incarnation(&mut self, rank: usize) {
         if self.is_incarnation_used[rank] {
             self.raise_incarnation(rank);
         }
+        self.is_incarnation_used[rank] = false;
+    }
+
+    /// For ranks that have outlived a daemon, and go on as they are.
+    pub(crate) fn take_up(&mut self) {
+        self.is_incarnation_used.fill(true);
+    }
+
+    /// Call this for each start of a rank.
+    pub fn begin_incarnation(&mut self, rank: usize) -> u64 {
+        self.end_incarnation(rank);
         self.is_incarnation_used[rank] = true;
         self.set(rank, Progress { finished: false, ..self.progress[rank] });
         self.incarnation(rank)
@@ -85,10 +96,13 @@ impl Ranks {
         self.segment.latest_commit(rank).ok()
     }
 
-    /// Whether another process on this host can commit as the rank.
+    /// The other process on this host that can commit as the rank: 0 if its pid is hidden from us.
+    pub fn local_writer(&self, rank: usize) -> Option<u32> {
+        self.segment.writer(rank).filter(|&pid| pid != std::process::id())
+    }
+
     pub fn has_local_writer(&self, rank: usize) -> bool {
-        let holder = self.segment.segment().leases().holder(rank as u64);
-        holder.is_ok_and(|pid| pid.is_some_and(|pid| pid != std::process::id()))
+        self.local_writer(rank).is_some()
     }
 
     pub fn is_attached(&self, rank: usize) -> bool {

@@ -17,6 +17,8 @@ use crate::socket::Client;
 pub struct Run {
     pub number: u64,
     pub ranks: Ranks,
+    /// It began under a daemon that has died, and its ranks are still at work.
+    pub(crate) is_taken_up: bool,
     pub(crate) directory: Arc<Directory>,
     pub(crate) segment: Arc<JobSegment>,
     pub(crate) service: Service,
@@ -63,6 +65,30 @@ impl Run {
             other => return Some((other, client)),
         }
         None
+    }
+
+    /// Ends every rank's incarnation, and takes the job back to where all ranks can start from.
+    /// Whatever ran as them must be dead or dying.
+    pub fn restart_all(&mut self) -> Result<()> {
+        for rank in 0..self.ranks.count() {
+            if !self.ranks.is_finished(rank) {
+                self.ranks.end_incarnation(rank);
+            }
+            self.ranks.kill_attached(rank);
+        }
+        self.roll_back().map(drop)
+    }
+
+    /// Changes whenever a rank gets further than it has been. A step that is done again does not count.
+    pub fn progress(&self, rank: usize) -> u64 {
+        /// So that no step equals a commit's number.
+        const FIRST_STEP: u64 = 1 << 62;
+        match self.has_steps() {
+            Ok(true) => {
+                self.furthest_step(rank).unwrap_or_default().map_or(0, |it| FIRST_STEP + it)
+            }
+            _ => self.ranks.latest_commit(rank).unwrap_or(0),
+        }
     }
 
     /// Asks for a checkpoint, and does not wait for it.

@@ -1,6 +1,7 @@
 //! The listening end of a directory's control socket.
 
 use std::fs::{self, Permissions};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use job_core::control::{self, Reply, Request};
 use job_core::{Directory, Status};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::geteuid;
 
@@ -26,6 +28,21 @@ impl Client {
 
     pub fn refuse(&self, reason: impl Into<String>) {
         self.reply(&Reply::Failed(reason.into()));
+    }
+
+    pub fn refuse_kill(&self, rank: usize) {
+        self.refuse(format!("rank {rank} is not running: `ctl status` shows the ranks"));
+    }
+
+    /// It sends nothing after its request, so anything to read is the end of its connection.
+    pub fn is_open(&self) -> bool {
+        poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(1)
+    }
+
+    /// `None` if it is in a pid namespace that we cannot see.
+    pub fn pid(&self) -> Option<u32> {
+        let pid = getsockopt(&self.0, PeerCredentials).ok()?.pid();
+        (pid > 0).then_some(pid as u32)
     }
 
     pub fn reply_status(&self, status: &Status) {

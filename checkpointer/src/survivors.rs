@@ -21,6 +21,8 @@ pub struct Survivor {
     pub commands: Vec<Vec<String>>,
     /// Whether workers can go on in it. Otherwise its commits have to move to a new one.
     pub is_reusable: bool,
+    /// A rank that has outlived its daemon and still commits there, and its pid.
+    pub living_rank: Option<(usize, u32)>,
     /// The directory that it was made for may be another one after all, and still want it.
     pub is_wanted_elsewhere: bool,
 }
@@ -89,6 +91,7 @@ impl Survivor {
     /// Saves the commits as the directory's newest checkpoint, and removes the segment. `token` is
     /// the record's. Returns the checkpoint's id.
     pub fn save_and_remove(self, directory: &Arc<Directory>, token: u64) -> Result<u64> {
+        self.check_no_rank_lives()?;
         let saved = Saver::rescue(directory.clone(), self.segment.clone(), &self.record(token))?;
         if !self.is_wanted_elsewhere {
             self.place().remove().map_err(Error::io("remove", &self.place().path()))?;
@@ -107,6 +110,16 @@ impl Survivor {
         Ok(Some(aside.path()))
     }
 
+    pub fn check_no_rank_lives(&self) -> Result<()> {
+        let Some((rank, pid)) = self.living_rank else { return Ok(()) };
+        let message = format!(
+            "the job in {} is running, with rank {rank} as pid {pid}, and its daemon is being \
+             replaced: end it with `ctl stop`, or choose another --dir",
+            self.segment.setup().directory().display()
+        );
+        Err(Error::new(ErrorKind::NotOwner, message))
+    }
+
     fn record(&self, token: u64) -> Record {
         Record {
             run: self.run,
@@ -114,6 +127,7 @@ impl Survivor {
             segment_name: name_of(self.place()),
             segment_dir: None,
             commands: self.commands.clone(),
+            ranks_outlive_daemon: false,
         }
     }
 }
@@ -236,8 +250,20 @@ impl Search<'_> {
             (None, Some(job)) if is_same_job => job.commands.clone(),
             (None, _) => Vec::new(),
         };
-        let survivor =
-            Survivor { segment, claim, run, commands, is_reusable, is_wanted_elsewhere: false };
+        // Other workers die with their daemon, though that may take them a moment.
+        let may_live = self.record.is_none_or(|record| record.ranks_outlive_daemon);
+        let mut writers =
+            (0..segment.workers()).filter_map(|rank| Some((rank, segment.writer(rank)?)));
+        let living_rank = if may_live { writers.next() } else { None };
+        let survivor = Survivor {
+            segment,
+            claim,
+            run,
+            commands,
+            is_reusable,
+            living_rank,
+            is_wanted_elsewhere: false,
+        };
         // Checkpoints of a later run were brought in from elsewhere, and the segment is behind them.
         if is_latest && run >= self.stored_run {
             Ok(Verdict::Latest(survivor))

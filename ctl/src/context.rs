@@ -50,6 +50,18 @@ impl Context {
         Ok(directory)
     }
 
+    /// In a rank of `run --launcher`, its number. The job is back on its line when this returns.
+    pub fn rank_under_launcher(&self) -> Result<Option<usize>> {
+        match job_core::Parentage::of_this_process() {
+            Ok(job_core::Parentage::Launched { directory })
+                if directory == self.dir && job_core::launcher::placement()?.is_some() =>
+            {
+                Ok(Some(job::internal::own_identity()?.rank))
+            }
+            _ => Ok(None),
+        }
+    }
+
     /// Prints a command's result: `data` with `--json`, and otherwise what `text` makes.
     pub fn print(&self, data: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
         self.print_text(&if self.json { crate::show::json(data)? } else { text() })

@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::io::{self, Write};
-use std::process::ExitCode;
 
 use job::ErrorKind;
 
@@ -34,16 +33,16 @@ pub fn error(kind: ErrorKind, message: impl Into<String>) -> anyhow::Error {
     job::Error::new(kind, message).into()
 }
 
-pub fn report(error: &anyhow::Error) -> ExitCode {
+pub fn report(error: &anyhow::Error) -> u8 {
     if let Some(&Code(code)) = error.downcast_ref() {
-        return code.into();
+        return code;
     }
     // Our reader has all that it wants, as with `| head`.
     if error
         .downcast_ref::<io::Error>()
         .is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
     {
-        return ExitCode::SUCCESS;
+        return 0;
     }
     let prefix = Tone::Bad.paint_for(&io::stderr(), "error:");
     let _ = writeln!(
@@ -51,11 +50,11 @@ pub fn report(error: &anyhow::Error) -> ExitCode {
         "{prefix} {}",
         show::printable_lines(&cli_help::describe_error(error))
     );
-    ExitCode::from(match kind(error) {
+    match kind(error) {
         Some(ErrorKind::Invalid | ErrorKind::NotInJob) => 2,
         Some(ErrorKind::NotFound) => 3,
         Some(ErrorKind::NoDaemon) => 4,
         Some(ErrorKind::Damaged) => FAILED_CHECK,
         _ => 1,
-    })
+    }
 }

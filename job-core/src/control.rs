@@ -5,7 +5,7 @@
 
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bincode::config::standard;
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
@@ -19,6 +19,8 @@ use crate::{Error, ErrorKind, Result};
 const MAX_MESSAGE: usize = 4 << 20;
 /// For requests that a working daemon answers at once.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// How long a rank waits for a daemon in the place of one that has died.
+const REPLACEMENT_PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
@@ -57,6 +59,35 @@ pub enum Request {
         label: String,
         step: u64,
     },
+    /// From a rank that another launcher has started.
+    Arrive(Arrival),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Arrival {
+    pub errand: Errand,
+    pub rank: usize,
+    pub workers: usize,
+    /// The same for all ranks of one launch.
+    pub launch: String,
+    /// As the rank itself sees them: its own, and its launcher's if it has one.
+    pub pid: u32,
+    pub launcher: Option<u32>,
+    /// A digest of those that it would start a daemon with.
+    pub settings: u64,
+}
+
+/// Why a rank calls.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Errand {
+    /// For the next attempt. It is admitted with all others, and keeps the connection.
+    Join,
+    /// For one commit, in the present attempt.
+    Visit,
+    /// Its daemon has died, and it goes on under this one.
+    Return { run: u64, incarnation: u64 },
+    /// The connection closes once nothing more is to be waited for.
+    Leave { run: u64, incarnation: u64 },
 }
 
 /// What a session is for.
@@ -80,6 +111,16 @@ pub enum Reply {
         run: u64,
         incarnation: u64,
     },
+    /// This and those below go to a rank that another launcher has started.
+    Admitted {
+        run: u64,
+        incarnation: u64,
+        dies_with_daemon: bool,
+    },
+    /// For its standard error.
+    Warning(String),
+    /// For a rank in another pid namespace, to send itself.
+    Signal(i32),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -156,6 +197,21 @@ pub fn hold(directory: &Directory, rank: usize, run: u64, incarnation: u64) -> R
 
 /// Makes a request that ends in a checkpoint, and waits until that is durable.
 pub fn checkpoint(directory: &Directory, request: &Request) -> Result<Saved> {
+    let mut first_loss = None;
+    loop {
+        match checkpoint_once(directory, request) {
+            Err(cause) if cause.kind() == ErrorKind::NoDaemon && directory.replaces_daemon() => {
+                if first_loss.get_or_insert_with(Instant::now).elapsed() >= REPLACEMENT_PATIENCE {
+                    return Err(cause);
+                }
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+fn checkpoint_once(directory: &Directory, request: &Request) -> Result<Saved> {
     let mut stream = tell(directory, request)?.ok_or_else(|| no_daemon(directory))?;
     let reply = receive(&stream);
     if *request == Request::Stop {

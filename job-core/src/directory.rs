@@ -23,6 +23,7 @@ pub(crate) const RECEIPT: &str = "checkpointd.replica";
 pub(crate) const UNCHECKED: &str = "checkpointd.unchecked";
 pub(crate) const STORE: &str = "checkpointd.store";
 pub(crate) const NEWEST: &str = "checkpointd.newest";
+const LOG: &str = "checkpointd.log";
 const STAND_IN: &str = "checkpointd.joined";
 
 /// The start of the name of every job's segment.
@@ -35,6 +36,7 @@ pub struct Directory {
     handle: File,
     opened_as: PathBuf,
     identity: Fingerprint,
+    replaces_daemon: bool,
 }
 
 impl Directory {
@@ -44,6 +46,7 @@ impl Directory {
             Ok(Self {
                 identity: Fingerprint::of(&handle.metadata()?),
                 handle,
+                replaces_daemon: false,
                 opened_as: path.canonicalize()?,
             })
         };
@@ -77,6 +80,15 @@ impl Directory {
         };
         create().map_err(Error::io("create the job's directory", path))?;
         Self::open(path)
+    }
+
+    /// For a rank that starts another daemon when one dies, so that its requests wait for that.
+    pub fn replacing_daemon(self) -> Self {
+        Self { replaces_daemon: true, ..self }
+    }
+
+    pub(crate) fn replaces_daemon(&self) -> bool {
+        self.replaces_daemon
     }
 
     /// Makes a new, private directory that stands for a job on another host.
@@ -146,6 +158,18 @@ impl Directory {
     /// Where the daemon notes what it has written to a replica.
     pub fn receipt_path(&self) -> PathBuf {
         self.anchor().join(RECEIPT)
+    }
+
+    /// The log of a daemon that a rank has started.
+    pub fn log_path(&self) -> PathBuf {
+        self.path().join(LOG)
+    }
+
+    pub fn open_log(&self) -> Result<File> {
+        self.check_trusted(LOG)?;
+        let mut options = OpenOptions::new();
+        options.append(true).create(true).mode(0o600).custom_flags(O_NOFOLLOW);
+        options.open(self.anchor().join(LOG)).map_err(Error::io("open", &self.log_path()))
     }
 
     pub fn store_path(&self) -> Result<PathBuf> {
@@ -253,8 +277,15 @@ impl Directory {
 }
 
 pub(crate) fn has_daemon(directory: &Path, pid: u32) -> Error {
+    let is_one_of_many = crate::launcher::all_placements().iter().any(|it| it.workers > 1);
+    let advice = match is_one_of_many {
+        true => {
+            "start one daemon for all ranks, as in `checkpointd run --launcher -- mpirun -n 4 PROGRAM`"
+        }
+        false => "end it with `ctl stop`, or choose another --dir",
+    };
     let message = format!(
-        "another daemon ({}) is running the job in {}: end it with `ctl stop`, or choose another --dir",
+        "another daemon ({}) is running the job in {}: {advice}",
         describe_holder(pid),
         directory.display()
     );

@@ -26,6 +26,9 @@ pub struct Record {
     /// `None` for a named POSIX segment.
     pub segment_dir: Option<PathBuf>,
     pub commands: Vec<Vec<String>>,
+    /// The ranks have started the daemon, and go on committing if it dies.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub ranks_outlive_daemon: bool,
 }
 
 #[derive(Serialize, Deserialize)]

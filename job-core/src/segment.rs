@@ -359,6 +359,11 @@ impl JobSegment {
             .ok_or_else(|| has_daemon(&self.setup.directory(), self.daemon().unwrap_or(0)))
     }
 
+    /// The pid of whoever can commit as a rank: 0 if it is in a namespace that we cannot see.
+    pub fn writer(&self, rank: usize) -> Option<u32> {
+        self.segment.leases().holder(rank as u64).unwrap_or_default()
+    }
+
     /// The pid of whoever has claimed the segment.
     pub fn daemon(&self) -> Option<u32> {
         self.segment.leases().holder(DAEMON_LEASE).unwrap_or_default()

@@ -34,6 +34,20 @@ pub struct Sizing {
     pub worker_bytes: u64,
 }
 
+/// What a user asks of a segment, before the number of workers is known.
+#[derive(Clone, Debug)]
+pub struct SizingRequest {
+    pub protocol: String,
+    pub readers: Option<usize>,
+    pub max_state: Option<u64>,
+}
+
+impl SizingRequest {
+    pub fn for_workers(&self, workers: usize) -> Result<Sizing> {
+        Sizing::choose(&self.protocol, workers, self.readers, self.max_state)
+    }
+}
+
 pub enum Plan {
     Stamped(Layout),
     Adapted(Protocol, Shape),

@@ -88,13 +88,28 @@ impl Directory {
         Self::create(&unused.expect("the numbers are endless"))
     }
 
+    /// For a job that goes on without its lost checkpoints: moves their packs out of pruning's way.
+    /// The sign that there were some stays until there is a new one.
+    pub fn set_orphaned_packs_aside(&self) -> Result<Option<PathBuf>> {
+        let Some(newest_pack) = store::newest_pack(&self.store_path()?)? else { return Ok(None) };
+        if !self.has_lost_checkpoints()? {
+            return Ok(None);
+        }
+        self.note_newest(newest_pack.max(self.noted_newest().unwrap_or(0)))?;
+        self.move_aside(&[STORE]).map(Some)
+    }
+
     /// Moves the checkpoints, or what is left of them, into a new `checkpointd.old-N`.
     pub fn set_aside(&self) -> Result<PathBuf> {
+        // The note goes last, or a kill could leave packs that pass for a first checkpoint's.
+        self.move_aside(&[STORE, NEWEST])
+    }
+
+    fn move_aside(&self, names: &[&str]) -> Result<PathBuf> {
         self.check_trusted(STORE)?;
         let aside = self.create_aside()?;
         let move_all = || {
-            // The note goes last, or a kill could leave packs that pass for a first checkpoint's.
-            for name in [STORE, NEWEST] {
+            for name in names {
                 match fs::rename(self.anchor().join(name), aside.anchor().join(name)) {
                     Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
                     outcome => outcome?,

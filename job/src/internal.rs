@@ -6,6 +6,7 @@ use job_core::Identity;
 pub use job_core::no_rank;
 use job_core::source::Source;
 
+pub use crate::attach::own_identity;
 pub use crate::outside::open_archive;
 use crate::{Cut, Job, Result, Worker};
 

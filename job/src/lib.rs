@@ -34,21 +34,27 @@
 
 mod access;
 mod arrays;
+mod arrival;
+mod attach;
 mod commit;
 mod cut;
+mod daemon_command;
 mod engine;
 #[doc(hidden)]
 pub mod internal;
 mod outside;
+mod presence;
 mod previous;
 mod remote;
 mod staged;
 mod steps;
+mod tether;
 mod threads;
 mod value;
 mod worker;
 
 pub use arrays::Arrays;
+pub use attach::{Attach, attach};
 pub use commit::Commit;
 pub use cut::{Cut, Item, State};
 #[doc(inline)]
@@ -60,4 +66,4 @@ pub use value::Trusted;
 pub use value::{
     Array, ArrayType, Element, FromValue, Json, Order, Part, Serde, ToValue, Type, Typed, Value,
 };
-pub use worker::{Worker, attach};
+pub use worker::Worker;

@@ -99,6 +99,12 @@ impl SharedWorker {
         steps::checkpoint(&self.access, &self.directory, self.rank, Some(label))
     }
 
+    /// As [`Worker::leave`].
+    #[doc(hidden)]
+    pub fn leave(&self) -> Result<()> {
+        self.lock()?.leave()
+    }
+
     fn check_process(&self) -> Result<()> {
         if self.access.is_ours() { Ok(()) } else { Err(Error::forked()) }
     }

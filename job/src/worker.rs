@@ -5,25 +5,14 @@ use std::time::Duration;
 
 use job_core::control;
 use job_core::{Directory, Identity, JobSegment, Reader, Role};
-use shm_registers::{Lease, Lifeline};
+use shm_registers::Lease;
 use snapshot::keyed::{Tag, reserved, shared};
 
 use crate::access::{Access, Cuts};
 use crate::engine::Engine;
 use crate::remote::{RemoteRank, RemoteReader};
+use crate::tether::Tether;
 use crate::{Cut, Error, FromValue, Result, State, Value};
-
-/// Becomes the worker that `checkpointd run` started this process as.
-///
-/// A rank has one worker at a time. While attached, the process is killed if its daemon dies or
-/// replaces it, so that no orphan goes on writing.
-///
-/// # Errors
-/// `NotInJob` if no daemon started this process, `NoDaemon` if it has gone since, and `NotOwner` if
-/// the rank has a worker already or has been started again.
-pub fn attach() -> Result<Worker> {
-    Worker::attach(&Identity::from_environment()?)
-}
 
 /// One worker of a job. It writes its own keys, and reads everyone's through [`Worker::snapshot`].
 pub struct Worker {
@@ -33,7 +22,7 @@ pub struct Worker {
     pub(crate) access: Access,
     pub(crate) cuts: Cuts,
     pub(crate) directory: Arc<Directory>,
-    pub(crate) lifeline: Lifeline,
+    pub(crate) lifeline: Tether,
     /// Last, so that a successor starts only when all the rest is dropped. The daemon holds a
     /// remote worker's.
     _lease: Option<Lease>,
@@ -42,16 +31,25 @@ pub struct Worker {
 impl Worker {
     pub(crate) fn attach(identity: &Identity) -> Result<Self> {
         let directory = Arc::new(Directory::open(&identity.directory)?);
-        let rank = identity.rank;
         if directory.is_stand_in() {
             return Self::attach_remotely(directory, identity);
         }
+        Self::attach_locally(directory, identity, true)
+    }
+
+    pub(crate) fn attach_locally(
+        directory: Arc<Directory>,
+        identity: &Identity,
+        dies_with_daemon: bool,
+    ) -> Result<Self> {
+        let rank = identity.rank;
         let segment =
             JobSegment::find(&directory)?.ok_or_else(|| control::no_segment(&directory))?;
         let segment = Arc::new(segment);
         let (run, incarnation) = segment.check_is_current(identity)?;
         let _lease = Some(segment.take_rank(rank)?);
-        let lifeline = control::hold(&directory, rank, run, incarnation)?;
+        let hold = || control::hold(&directory, rank, run, incarnation);
+        let lifeline = Tether::new(dies_with_daemon.then(hold).transpose()?);
         // Again, since the daemon may have moved on while we waited for the rank.
         segment.check_is_current(identity)?;
         segment.protect_arenas(Some(rank))?;
@@ -67,12 +65,19 @@ impl Worker {
         let remote = RemoteRank::take(directory.clone(), identity)?;
         let rank = identity.rank;
         let (run, incarnation) = remote.run_and_incarnation();
-        let lifeline = control::hold(&directory, rank, run, incarnation)?;
+        let lifeline = Tether::new(Some(control::hold(&directory, rank, run, incarnation)?));
         let engine = remote.join()?;
         remote.announce(engine.keyed().head())?;
         let access = Access::Remote(Arc::new(remote));
         let cuts = Cuts::Remote(RemoteReader::new(directory.clone(), Some(rank)));
         Ok(Self { engine, rank, incarnation, access, cuts, directory, lifeline, _lease: None })
+    }
+
+    /// Under another launcher, leaves the job as dropping does, and reports a last checkpoint that
+    /// fails. Later commits are not saved.
+    #[doc(hidden)]
+    pub fn leave(&self) -> Result<()> {
+        self.lifeline.presence.as_ref().map_or(Ok(()), |presence| presence.leave())
     }
 
     /// This worker's number, from 0.

@@ -7,10 +7,11 @@ static FORKS: AtomicU64 = AtomicU64::new(0);
 
 /// Identifies the process that created it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Generation(u64);
+pub struct Generation(u64);
 
 impl Generation {
-    pub(crate) fn current() -> Self {
+    /// This process's.
+    pub fn current() -> Self {
         extern "C" fn in_child() {
             FORKS.fetch_add(1, Relaxed);
         }
@@ -24,8 +25,9 @@ impl Generation {
         Self(FORKS.load(Relaxed))
     }
 
+    /// False in a forked child.
     #[inline(always)]
-    pub(crate) fn is_current(self) -> bool {
+    pub fn is_current(self) -> bool {
         self.0 == FORKS.load(Relaxed)
     }
 }

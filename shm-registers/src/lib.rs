@@ -30,6 +30,8 @@ mod step_clock;
 #[doc(hidden)]
 pub use bell::Bell;
 pub use fault::Fault;
+#[doc(hidden)]
+pub use fork::Generation;
 pub use lease::{Lease, Leases};
 #[doc(hidden)]
 pub use lifeline::Lifeline;

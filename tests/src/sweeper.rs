@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use job_core::Directory;
-use nix::sys::signal::{Signal, killpg};
+use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 use shm_registers::Place;
 
@@ -53,6 +53,12 @@ pub fn sweep(root: &Path) {
     let _ = killpg(Pid::from_raw(founder.id() as i32), Signal::SIGKILL);
     founder.wait().unwrap();
 
+    // A daemon that a rank has started is in a session of its own.
+    for directory in directories(root) {
+        if let Some(daemon) = directory.lock_holder().filter(|&pid| pid != 0) {
+            let _ = kill(Pid::from_raw(daemon as i32), Signal::SIGKILL);
+        }
+    }
     prefixes.extend(segment_prefixes(root));
     prefixes.sort();
     prefixes.dedup();
@@ -67,6 +73,10 @@ pub fn sweep(root: &Path) {
 }
 
 fn segment_prefixes(root: &Path) -> impl Iterator<Item = String> {
+    directories(root).map(|directory| directory.segment_prefix())
+}
+
+fn directories(root: &Path) -> impl Iterator<Item = Directory> {
     let folders = std::fs::read_dir(root).into_iter().flatten().flatten();
-    folders.filter_map(|folder| Some(Directory::open(&folder.path()).ok()?.segment_prefix()))
+    folders.filter_map(|folder| Directory::open(&folder.path()).ok())
 }

@@ -20,6 +20,8 @@ SCRIPTS = {
     "packs vanish from a full store": "fill_the_store"
     + " commit checkpoint remove_all_packs stop resume" * 2,
     "manifests vanish": "commit checkpoint stop remove_all_manifests resume",
+    "manifests vanish, and later the segment": "commit checkpoint kill_the_daemon"
+    + " remove_all_manifests resume kill_the_idle_daemon reboot resume",
     "leases vanish under a reader": "commit hold_a_cut kill_the_daemon remove_the_leases resume"
     + " commit" * 20,
     "the record decays": "commit checkpoint commit kill_the_daemon harm_the_record resume",

@@ -177,8 +177,14 @@ class Trial:
             self.expect_durable(checkpoint)
         self.model.ever_stored |= bool(self.service.checkpoint_ids())
 
+    def kill_the_idle_daemon(self) -> None:
+        self.service.end(signal.SIGKILL)
+
     def lose_the_machine(self) -> None:
         self.kill_the_daemon()
+        self.reboot()
+
+    def reboot(self) -> None:
         self.service.remove_segments()
         self.model.in_memory = False
 
@@ -257,8 +263,7 @@ class Trial:
         original = self.service.directory
         if self.service.daemon:
             self.kill_the_daemon()
-        self.service.remove_segments()
-        self.model.in_memory = False
+        self.reboot()
         self.service.directory = original.with_name(f"copy-{len(self.steps)}")
         shutil.copytree(original, self.service.directory, ignore=shutil.ignore_patterns("*.sock"))
         shutil.rmtree(original)

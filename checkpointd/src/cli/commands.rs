@@ -10,6 +10,7 @@ use super::demo::{self, DemoOptions};
 use super::join::{self, JoinOptions};
 use super::options::RunOptions;
 use super::run;
+use super::serve::{self, ServeOptions};
 use crate::daemon;
 use crate::exit::Exit;
 
@@ -41,6 +42,9 @@ enum Command {
     Help(cli_help::Help),
     #[command(hide = true)]
     DemoWorker,
+    /// What a rank runs to start its daemon
+    #[command(hide = true)]
+    Serve(ServeOptions),
 }
 
 /// Runs the program, whose name is the first of `arguments`, and returns its exit code.
@@ -53,11 +57,17 @@ pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
         Command::Join(options) => {
             or_exit(join::configure(options).map(daemon::join), Exit::BadSettings)
         }
+        Command::Serve(options) => or_exit(serve_ranks(options), Exit::BadSettings),
         Command::Demo(options) => or_exit(demo::run(&options).map(done), Exit::Failed),
         Command::Help(help) => or_exit(print_help(help).map(done), Exit::Failed),
         Command::DemoWorker => or_exit(demo::work().map(done).map_err(Into::into), Exit::Failed),
     };
     exit as u8
+}
+
+fn serve_ranks(options: ServeOptions) -> Result<Exit> {
+    daemon::detach_from_launcher()?;
+    serve::configure(options).map(daemon::run)
 }
 
 fn or_exit(outcome: Result<Exit>, on_error: Exit) -> Exit {

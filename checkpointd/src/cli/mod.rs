@@ -9,6 +9,7 @@ mod listen;
 mod options;
 mod program;
 mod run;
+mod serve;
 mod units;
 mod workers;
 

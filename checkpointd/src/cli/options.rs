@@ -10,13 +10,12 @@ use super::units::{Endpoint, Size, Span};
 use super::workers::{CommandLine, Group};
 use crate::daemon::{DEFAULT_METRICS_PORT, LogFormat, LogLevel};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum RestartOption {
     /// Only the worker that died
-    #[default]
     One,
-    /// Every worker that has not finished, for jobs that run in lock-step
+    /// Every worker that has not finished; from the line, if the job has steps
     All,
 }
 
@@ -46,6 +45,13 @@ pub struct RunOptions {
     #[arg(short = 'n', long, value_name = "N")]
     #[serde(alias = "n")]
     pub workers: Option<usize>,
+    /// COMMAND is a launcher such as mpirun, srun or torchrun, which starts all ranks
+    #[arg(long, conflicts_with_all = ["manual", "listen"])]
+    pub launcher: bool,
+    /// Under a launcher, how long the first rank waits for the last [default: 60s]
+    #[arg(long, value_name = "TIME")]
+    #[serde(alias = "arrival_timeout")]
+    pub arrival_timeout: Option<Span>,
     /// Time between checkpoints while the state changes; 0 for none [default: 5s]
     #[arg(long, value_name = "TIME")]
     pub interval: Option<Span>,
@@ -69,7 +75,7 @@ pub struct RunOptions {
     #[arg(long, value_name = "K")]
     #[serde(alias = "max_restarts")]
     pub max_restarts: Option<u32>,
-    /// Who restarts when a worker dies [default: one]
+    /// Who restarts when a worker dies [default: one; all, once the job has committed a step]
     #[arg(long, value_name = "WHO")]
     pub restart: Option<RestartOption>,
     /// Set the directory's checkpoints aside and start empty

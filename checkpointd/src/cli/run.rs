@@ -5,17 +5,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Error, Result, ensure};
 use checkpointer::{Origin, ReplicaConfig};
-use job_core::{DEFAULT_PROTOCOL, DIR_VARIABLE, MAX_READERS, MAX_WORKERS, Sizing};
+use job_core::{DEFAULT_PROTOCOL, DIR_VARIABLE, MAX_READERS, MAX_WORKERS, Sizing, SizingRequest};
 
 use super::options::{RestartOption, RunOptions};
 use super::program::check_program;
 use super::units::Span;
 use super::workers::{self, CommandLine};
 use super::{file, listen};
-use crate::daemon::{Logging, RunConfig};
+use crate::daemon::{Launching, Logging, Mode, RunConfig, Supervision};
 use crate::supervise::{Policy, Programs, Restart};
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
+const DEFAULT_ARRIVAL_TIMEOUT: Duration = Duration::from_secs(60);
 const DEFAULT_KEEP: usize = 5;
 const DEFAULT_GRACE: Duration = Duration::from_secs(10);
 const DEFAULT_MAX_RESTARTS: u32 = 10;
@@ -23,50 +24,124 @@ const DEFAULT_REPLICA_WAIT: Duration = Duration::from_secs(30);
 
 pub fn configure(flags: RunOptions) -> Result<RunConfig> {
     let (options, file_folder) = with_file(flags)?;
-    check(options, file_folder)
+    check(options, file_folder, false)
+}
+
+/// For a daemon that a rank starts. The words are that rank's command, and only for show.
+pub fn configure_for_ranks(flags: RunOptions) -> Result<RunConfig> {
+    let (options, file_folder) = with_file(flags)?;
+    check(options, file_folder, true)
 }
 
 /// Checks a `job.toml`, less the settings whose names would be looked up on the network.
 pub fn configure_offline(path: &Path) -> Result<()> {
     let flags = RunOptions { config: Some(path.into()), ..RunOptions::default() };
     let (options, file_folder) = with_file(flags)?;
-    check(RunOptions { listen: None, metrics: None, replica: None, ..options }, file_folder)
+    check(RunOptions { listen: None, metrics: None, replica: None, ..options }, file_folder, false)
         .map(drop)
 }
 
-fn check(mut options: RunOptions, file_folder: Option<PathBuf>) -> Result<RunConfig> {
-    let listening = listen::configure(&options)?;
-    let has_no_local_worker = listening.as_ref().is_some_and(|listening| listening.local == 0);
-    let programs = programs(&mut options, file_folder, has_no_local_worker)?;
+fn check(
+    mut options: RunOptions,
+    file_folder: Option<PathBuf>,
+    is_started_by_ranks: bool,
+) -> Result<RunConfig> {
+    ensure!(
+        options.readers.is_none_or(|readers| (1..=MAX_READERS).contains(&readers)),
+        "--readers goes from 1 to {MAX_READERS}"
+    );
+    let request = SizingRequest {
+        protocol: options.protocol.clone().unwrap_or_else(|| DEFAULT_PROTOCOL.into()),
+        readers: options.readers,
+        max_state: options.max_state.map(|size| size.0),
+    };
+    let (mode, commands, sizing) = if is_started_by_ranks || options.launcher {
+        launching(&mut options, file_folder, request, is_started_by_ranks)?
+    } else {
+        supervision(&mut options, file_folder, &request)?
+    };
     ensure!(
         options.metrics.is_some() || options.metrics_keys.is_empty(),
         "--metrics-key needs --metrics"
     );
     let from_environment = std::env::var_os(DIR_VARIABLE).filter(|dir| !dir.is_empty());
     let dir = options.dir.clone().or(from_environment.map(PathBuf::from));
-    let config = RunConfig {
+    Ok(RunConfig {
         dir: dir.unwrap_or_else(|| "checkpoints".into()),
         origin: match options.from {
             _ if options.fresh => Origin::Fresh,
             Some(id) => Origin::Checkpoint(id),
             None => Origin::Latest,
         },
-        checkpointer: checkpointer_config(&options, &programs)?,
-        policy: policy(&options, programs.commands.len())?,
-        programs,
-        listening,
+        checkpointer: checkpointer_config(&options, sizing, commands, is_started_by_ranks)?,
+        mode,
         metrics: options.metrics.map(|text| text.0.parse()).transpose().map_err(Error::msg)?,
         metrics_keys: options.metrics_keys,
         logging: Logging {
             format: options.log_format.unwrap_or_default(),
             level: options.log_level.unwrap_or_default(),
         },
-    };
-    if let Some(listening) = &config.listening {
-        listen::check(listening, &config.checkpointer.sizing)?;
+    })
+}
+
+/// Who starts the workers, their commands as people read them, and the segment's dimensions.
+type Launch = (Mode, Vec<Vec<String>>, Sizing);
+
+fn supervision(
+    options: &mut RunOptions,
+    file_folder: Option<PathBuf>,
+    request: &SizingRequest,
+) -> Result<Launch> {
+    let listening = listen::configure(options)?;
+    let has_no_local_worker = listening.as_ref().is_some_and(|listening| listening.local == 0);
+    let programs = programs(options, file_folder, has_no_local_worker)?;
+    let sizing = request.for_workers(programs.commands.len())?;
+    let shown = workers::shown(&programs.commands);
+    let supervision = Supervision { policy: policy(options, sizing.workers)?, programs, listening };
+    if let Some(listening) = &supervision.listening {
+        listen::check(listening, &sizing)?;
     }
-    check_programs(&config)?;
-    Ok(config)
+    check_programs(&supervision)?;
+    Ok((Mode::Supervised(supervision), shown, sizing))
+}
+
+fn launching(
+    options: &mut RunOptions,
+    file_folder: Option<PathBuf>,
+    request: SizingRequest,
+    is_started_by_ranks: bool,
+) -> Result<Launch> {
+    ensure!(
+        options.listen.is_none() && options.worker.is_empty(),
+        "a launcher starts all ranks, on one host: leave out --listen and [[worker]] tables"
+    );
+    ensure!(
+        options.restart != Some(RestartOption::One),
+        "a launcher restarts all ranks together: leave out --restart"
+    );
+    let workers = options.workers.take();
+    // The first rank to arrive has the last word on their number.
+    let sizing = request.for_workers(workers.unwrap_or(1))?;
+    let mut shown = workers::shown(std::slice::from_ref(&options.words));
+    let mut launcher = None;
+    if !is_started_by_ranks {
+        let programs = programs(options, file_folder, false)?;
+        check_program(&programs.commands[0][0], programs.working_dir.clone())?;
+        shown = workers::shown(&programs.commands);
+        launcher = Some(programs);
+    }
+    let policy = policy(options, sizing.workers)?;
+    let launching = Launching {
+        workers: workers.filter(|_| launcher.is_some()),
+        looks_for_complete_job: launcher.is_some() && !options.fresh && options.from.is_none(),
+        launcher,
+        sizing: request,
+        arrival_timeout: options.arrival_timeout.map_or(DEFAULT_ARRIVAL_TIMEOUT, |span| span.0),
+        grace: policy.grace,
+        max_restarts: policy.max_restarts,
+        chaos: policy.chaos,
+    };
+    Ok((Mode::Launched(launching), shown, sizing))
 }
 
 /// The flags, with the file's settings where they say nothing, and the file's folder.
@@ -80,6 +155,8 @@ fn with_file(flags: RunOptions) -> Result<(RunOptions, Option<PathBuf>)> {
         segment_dir: flags.segment_dir.or(beside_file(file.segment_dir)),
         token_file: flags.token_file.or(beside_file(file.token_file)),
         workers: flags.workers.or(file.workers),
+        launcher: flags.launcher || file.launcher,
+        arrival_timeout: flags.arrival_timeout.or(file.arrival_timeout),
         interval: flags.interval.or(file.interval),
         keep: flags.keep.or(file.keep),
         compress: flags.compress || file.compress,
@@ -126,29 +203,29 @@ fn programs(
     Ok(Programs { commands, working_dir: file_folder })
 }
 
-fn checkpointer_config(options: &RunOptions, programs: &Programs) -> Result<checkpointer::Config> {
+fn checkpointer_config(
+    options: &RunOptions,
+    sizing: Sizing,
+    commands: Vec<Vec<String>>,
+    is_started_by_ranks: bool,
+) -> Result<checkpointer::Config> {
     let keep = options.keep.unwrap_or(DEFAULT_KEEP);
     ensure!(
         keep > 0,
         "--keep is 0, and must be at least 1: the job resumes from its newest checkpoint"
     );
-    ensure!(
-        options.readers.is_none_or(|readers| (1..=MAX_READERS).contains(&readers)),
-        "--readers goes from 1 to {MAX_READERS}"
-    );
-    let protocol = options.protocol.as_deref().unwrap_or(DEFAULT_PROTOCOL);
-    let max_state = options.max_state.map(|size| size.0);
     let replica = |url: &str| {
         let bucket = bucket::connect(url).context("cannot use --replica")?;
         let wait = options.replica_wait.map_or(DEFAULT_REPLICA_WAIT, |span| span.0);
         anyhow::Ok(ReplicaConfig { bucket, wait })
     };
     Ok(checkpointer::Config {
-        sizing: Sizing::choose(protocol, programs.commands.len(), options.readers, max_state)?,
+        sizing,
         segment_dir: options.segment_dir.as_deref().map(segment_dir).transpose()?,
         store: store::Options { keep, compress: options.compress },
         interval: unless_zero(options.interval.unwrap_or(Span(DEFAULT_INTERVAL))),
-        commands: workers::shown(&programs.commands),
+        commands,
+        is_started_by_ranks,
         replica: options.replica.as_deref().map(replica).transpose()?,
     })
 }
@@ -160,9 +237,10 @@ fn policy(options: &RunOptions, workers: usize) -> Result<Policy> {
         workers - 1
     );
     Ok(Policy {
-        restart: match options.restart.unwrap_or_default() {
-            RestartOption::One => Restart::One,
-            RestartOption::All => Restart::All,
+        restart: match options.restart {
+            None => Restart::AllOnceStepped,
+            Some(RestartOption::One) => Restart::One,
+            Some(RestartOption::All) => Restart::All,
         },
         max_restarts: options.max_restarts.unwrap_or(DEFAULT_MAX_RESTARTS),
         grace: options.grace.map_or(DEFAULT_GRACE, |span| span.0),
@@ -171,7 +249,7 @@ fn policy(options: &RunOptions, workers: usize) -> Result<Policy> {
     })
 }
 
-fn check_programs(config: &RunConfig) -> Result<()> {
+fn check_programs(config: &Supervision) -> Result<()> {
     let commands = config.programs.commands.iter().enumerate();
     let local = commands.filter(|(rank, _)| !config.is_remote(*rank));
     let mut programs: Vec<_> = local.filter_map(|(_, words)| words.first()).collect();

@@ -1,50 +1,46 @@
 //! The daemon's last words on a job, and its exit code.
 
 use anyhow::{Error, Result, anyhow};
-use checkpointer::{Origin, Run};
+use checkpointer::{Client, Origin, Run};
 use job_core::ErrorKind;
 use job_core::control::Saved;
-use tracing::{error, info};
+use tracing::info;
 
-use super::run::Daemon;
+use super::workers::Workers;
 use crate::exit::Exit;
 use crate::supervise::Ending;
 
-impl Daemon {
-    pub(super) fn conclude(&mut self, run: Run, last: job::Result<Saved>) -> Result<Exit> {
-        let again = match self.origin {
-            Origin::Latest => "the same command",
-            Origin::Fresh => "the same command without --fresh",
-            Origin::Checkpoint(_) => "the same command without --from",
-        };
-        let outcome = last.clone().map_err(|cause| explain(&cause, &run, again));
-        let reply = run.close(&last);
-        for client in &self.stoppers {
-            client.reply(&reply);
-        }
-        self.crew.await_output();
+/// `stoppers` are the clients that wait for the last checkpoint.
+pub(super) fn conclude(
+    run: Run,
+    last: job::Result<Saved>,
+    origin: Origin,
+    workers: &dyn Workers,
+    stoppers: &[Client],
+) -> Result<Exit> {
+    let again = match origin {
+        Origin::Latest => "the same command",
+        Origin::Fresh => "the same command without --fresh",
+        Origin::Checkpoint(_) => "the same command without --from",
+    };
+    let outcome = last.clone().map_err(|cause| explain(&cause, &run, again));
+    let reply = run.close(&last);
+    for client in stoppers {
+        client.reply(&reply);
+    }
+    workers.last_words(again);
 
-        let ending = self.supervisor.ending();
-        if let Some(Ending::GaveUp(rank)) = ending {
-            error!(
-                rank,
-                last_output = self.crew.last_output(rank),
-                "giving up: {}; fix the worker, and {again} resumes the job",
-                self.supervisor.explain_failure(rank)
-            );
+    let id = outcome?.id;
+    match workers.ending() {
+        Some(Ending::Complete) => {
+            info!("the job is complete; its state is in checkpoint {id}");
+            Ok(Exit::Complete)
         }
-        let id = outcome?.id;
-        match ending {
-            Some(Ending::Complete) => {
-                info!("the job is complete; its state is in checkpoint {id}");
-                Ok(Exit::Complete)
-            }
-            Some(Ending::Stopped) => {
-                info!("stopped at checkpoint {id}; {again} resumes the job");
-                Ok(Exit::Stopped)
-            }
-            _ => Ok(Exit::Failed),
+        Some(Ending::Stopped) => {
+            info!("stopped at checkpoint {id}; {again} resumes the job");
+            Ok(Exit::Stopped)
         }
+        _ => Ok(Exit::Failed),
     }
 }
 

@@ -3,15 +3,19 @@
 
 mod conclusion;
 mod config;
+mod detach;
 mod events;
 mod join;
+mod launched;
 mod logging;
 mod metrics;
-mod requests;
 mod run;
 mod start;
+mod supervised;
+mod workers;
 
-pub use self::config::{JoinConfig, RunConfig};
+pub use self::config::{JoinConfig, Launching, Mode, RunConfig, Supervision};
+pub use self::detach::from_launcher as detach_from_launcher;
 pub use self::logging::{LogFormat, LogLevel, Logging};
 pub use self::metrics::DEFAULT_PORT as DEFAULT_METRICS_PORT;
 pub use self::start::{join, run};

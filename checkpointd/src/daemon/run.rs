@@ -1,99 +1,99 @@
-//! `checkpointd run`: the main loop, from taking the directory to the exit code.
+//! The main loop, from taking the directory to the exit code.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use checkpointer::{Checkpointer, Client, LastUpload, Notice, Origin, Run, Save};
-use job_core::control::Saved;
-use job_core::{DEFAULT_PROTOCOL, ErrorKind, JobState, Status, WorkerStatus};
-use tracing::{info, warn};
+use job_core::control::{Request, Saved};
+use job_core::{ErrorKind, JobState, Status, WorkerStatus};
+use tracing::info;
 
-use super::config::RunConfig;
+use super::conclusion::conclude;
+use super::config::{Mode, RunConfig};
 use super::events::{Event, Events};
-use super::metrics;
-use crate::cluster::{Hub, HubNews};
+use super::launched::Launched;
+use super::logging::Warnings;
+use super::supervised::Supervised;
+use super::workers::{Readiness, Workers};
+use super::{detach, metrics};
 use crate::exit::Exit;
-use crate::supervise::{Crew, Ending, Output, STOPPING_POLL, Site, Supervisor};
+use crate::supervise::{self, Ending, Output, STOPPING_POLL};
 
 const HOUSEKEEPING: Duration = Duration::from_millis(500);
 
-/// Its fields are dropped in this order. Whoever stopped us may start another daemon as soon as
-/// their connection closes, so the socket and the directory's lock go before that.
+/// Its fields are dropped in this order. Whoever waits for our end may start another daemon as soon
+/// as their connection closes, so the socket and the directory's lock go before that.
 pub(super) struct Daemon {
-    pub events: Events,
-    pub supervisor: Supervisor,
-    pub crew: Arc<Crew>,
-    /// With `--listen`.
-    pub hub: Option<Hub>,
-    pub origin: Origin,
+    events: Events,
+    checkpointer: Checkpointer,
+    workers: Box<dyn Workers>,
+    /// Clients that wait for the daemon to end.
+    stoppers: Vec<Client>,
+    origin: Origin,
     /// What is known of the job without a run.
-    pub bare_status: Status,
+    bare_status: Status,
     output: Output,
     next_housekeeping: Instant,
-    checkpointer: Checkpointer,
-    /// Clients that wait for the daemon to end.
-    pub stoppers: Vec<Client>,
 }
 
 enum Stage {
+    Preparing,
     Running(Box<Run>),
     /// The job has ended like this, and the replica may still be catching up.
     Ended(Result<Exit>, Option<LastUpload>),
 }
 
 impl Daemon {
-    pub fn open(config: RunConfig, output: Output) -> Result<Self> {
+    /// `warnings` is for a daemon that a rank has started.
+    pub fn open(config: RunConfig, warnings: Option<Warnings>, output: Output) -> Result<Self> {
         let sizing = config.checkpointer.sizing.clone();
-        let is_remote: Vec<_> = (0..sizing.workers).map(|rank| config.is_remote(rank)).collect();
-        let bare_status = Status {
+        let mut bare_status = Status {
             state: JobState::Starting,
             pid: Some(std::process::id()),
             protocol: sizing.protocol.clone(),
-            max_restarts: Some(config.policy.max_restarts),
-            workers: (0..sizing.workers)
-                .map(|rank| WorkerStatus { rank, ..WorkerStatus::default() })
-                .collect(),
             ..Status::default()
         };
+        if let Mode::Supervised(supervision) = &config.mode {
+            bare_status.max_restarts = Some(supervision.policy.max_restarts);
+            let worker = |rank| WorkerStatus { rank, ..WorkerStatus::default() };
+            bare_status.workers = (0..sizing.workers).map(worker).collect();
+        }
         let checkpointer = Checkpointer::open(&config.dir, config.checkpointer)?;
         let directory = checkpointer.directory();
-        let events = Events::listen(directory.clone(), bare_status.clone())?;
         if let Some(address) = config.metrics {
             metrics::serve(address, &config.metrics_keys, directory.clone())?;
         }
-        let mut hub = None;
-        if let Some(listening) = config.listening {
-            let job = (sizing.workers, config.policy.grace);
-            hub = Some(Hub::listen(listening, job, directory.clone(), events.poster(Event::Hub))?);
-            if sizing.protocol != DEFAULT_PROTOCOL {
-                warn!("under this protocol, remote workers get keys to the memory of all workers");
-            }
+        let events = Events::listen(directory.clone(), bare_status.clone())?;
+        if warnings.is_some() {
+            detach::to_log(directory)?;
         }
-        let crew = Arc::new(Crew::new(config.programs, directory.clone(), output.clone()));
-        let site = |is_remote: bool| (!is_remote).then(|| crew.clone() as Arc<dyn Site>);
-        let supervisor = Supervisor::new(config.policy, is_remote.into_iter().map(site).collect());
+        let workers: Box<dyn Workers> = match config.mode {
+            Mode::Supervised(it) => {
+                Box::new(Supervised::new(it, &sizing, directory, &events, output.clone())?)
+            }
+            Mode::Launched(it) => {
+                events.set_starting(false);
+                Box::new(Launched::new(it, directory, warnings, output.clone()))
+            }
+        };
         Ok(Self {
             events,
-            supervisor,
-            crew,
-            hub,
+            checkpointer,
+            workers,
+            stoppers: Vec::new(),
             origin: config.origin,
             bare_status,
             output,
             next_housekeeping: Instant::now(),
-            checkpointer,
-            stoppers: Vec::new(),
         })
     }
 
     pub fn serve(mut self) -> Result<Exit> {
         self.events.catch_signals(self.cancel_start())?;
-        let resumed =
-            self.checkpointer.resume(self.origin, self.events.poster(Event::Checkpointer));
-        let mut stage = self.begin(resumed);
+        let mut stage = Stage::Preparing;
         loop {
             stage = match stage {
+                Stage::Preparing => self.prepare(),
                 Stage::Running(mut run) => match self.turn(&mut run) {
                     Some(last) => self.after_run(*run, last),
                     None => Stage::Running(run),
@@ -104,14 +104,25 @@ impl Daemon {
         }
     }
 
+    fn prepare(&mut self) -> Stage {
+        match self.workers.prepare(&mut self.checkpointer, &self.events) {
+            Ok(Readiness::NotYet) => Stage::Preparing,
+            Ok(Readiness::Ready) => {
+                self.events.set_starting(true);
+                let notify = self.events.poster(Event::Checkpointer);
+                let resumed = self.checkpointer.resume(self.origin, notify);
+                self.begin(resumed)
+            }
+            Ok(Readiness::Over(exit)) => self.end(Ok(exit)),
+            Err(cause) => self.end(Err(cause)),
+        }
+    }
+
     fn begin(&mut self, resumed: Result<Option<Run>>) -> Stage {
         self.events.set_starting(false);
         match resumed {
-            Ok(Some(run)) => {
-                self.supervisor.begin_run(&run);
-                if let Some(hub) = &self.hub {
-                    hub.show(run.segment());
-                }
+            Ok(Some(mut run)) => {
+                self.workers.begin_run(&mut run);
                 Stage::Running(Box::new(run))
             }
             Ok(None) => {
@@ -131,40 +142,35 @@ impl Daemon {
             self.next_housekeeping = Instant::now() + HOUSEKEEPING;
             run.free_dead_seats();
         }
-        if self.supervisor.ending().is_some() {
-            self.hear_from_crew(run);
-        }
-        let wake_at = self.supervisor.act(run).min(self.next_housekeeping);
+        let wake_at = self.workers.act(run, &self.events).min(self.next_housekeeping);
         match self.events.next_before(wake_at)? {
-            Event::ChildEnded => self.hear_from_crew(run),
-            Event::StopSignal => self.supervisor.on_stop_signal(run),
             Event::CheckpointSignal => run.save(Save::Always),
             Event::Request(request, client) => self.answer(request, client, run),
-            Event::Returned(rank) => self.supervisor.take_back(rank, run),
-            Event::Hub(news) => self.hear_from_hub(news, run),
             Event::Checkpointer(Notice::SegmentDamaged | Notice::TakenOver) => {
-                self.supervisor.end(Ending::Aborted, run);
+                self.workers.end(Ending::Aborted, run);
             }
             Event::Checkpointer(Notice::Finished(last)) => return Some(last),
-            Event::Uplink(_) => unreachable!("only a joined host has one"),
+            event => self.workers.handle(event, run),
         }
         None
     }
 
-    fn hear_from_crew(&mut self, run: &mut Run) {
-        for (start, report) in self.crew.reports() {
-            self.supervisor.on_report(start, report, run);
-        }
-    }
-
-    fn hear_from_hub(&mut self, news: HubNews, run: &mut Run) {
-        match news {
-            HubNews::Joined(host, room) => {
-                host.show(run.segment());
-                self.supervisor.add_site(host, room);
+    fn answer(&mut self, request: Request, client: Client, run: &mut Run) {
+        let Some((request, client)) = run.answer(request, client) else { return };
+        match request {
+            Request::Status => {
+                let mut status = run.status();
+                if self.workers.ending().is_some() {
+                    status.state = JobState::Stopping;
+                }
+                self.workers.describe(&mut status);
+                client.reply_status(&status);
             }
-            HubNews::Report(start, report) => self.supervisor.on_report(start, report, run),
-            HubNews::Lost(host) => self.supervisor.lose_site(&(host as Arc<dyn Site>), run),
+            Request::Stop => {
+                self.stoppers.push(client);
+                self.workers.end(Ending::Stopped, run);
+            }
+            request => self.workers.answer(request, client, run, &self.events),
         }
     }
 
@@ -172,8 +178,8 @@ impl Daemon {
         if last.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::NotOwner) {
             self.events.socket.leave_to_successor();
         }
-        if self.supervisor.ending() != Some(Ending::SegmentUnreachable) || last.is_err() {
-            let exit = self.conclude(run, last);
+        if self.workers.ending() != Some(Ending::SegmentUnreachable) || last.is_err() {
+            let exit = conclude(run, last, self.origin, &*self.workers, &self.stoppers);
             return self.end(exit);
         }
         self.events.set_starting(true);
@@ -186,26 +192,30 @@ impl Daemon {
     }
 
     fn end(&mut self, exit: Result<Exit>) -> Stage {
-        if let Some(hub) = self.hub.take() {
-            hub.dismiss(*exit.as_ref().unwrap_or(&Exit::Failed));
-        }
+        self.workers.dismiss(&exit);
         Stage::Ended(exit, self.checkpointer.last_upload())
     }
 
     /// Handles one event, and returns the upload while it is worth waiting for. A signal ends that.
     fn await_upload(&mut self, mut upload: LastUpload) -> Option<LastUpload> {
-        if upload.is_worth_waiting() {
-            match self.events.next_before(Instant::now() + STOPPING_POLL) {
-                Some(Event::StopSignal) => {}
-                Some(Event::Request(request, client)) => {
-                    self.answer_after_the_end(&request, &client, &upload);
-                    return Some(upload);
-                }
-                _ => return Some(upload),
-            }
+        let is_worth_waiting = upload.is_worth_waiting();
+        let wait = if is_worth_waiting { STOPPING_POLL } else { Duration::ZERO };
+        let event = self.events.next_before(Instant::now() + wait);
+        if !is_worth_waiting || matches!(event, Some(Event::StopSignal)) {
+            upload.end();
+            return None;
         }
-        upload.end();
-        None
+        match event {
+            Some(Event::Request(Request::Status, client)) => {
+                let status = Status { state: JobState::Stopping, ..self.bare_status.clone() };
+                client.reply_status(&upload.describe(status));
+            }
+            // It starts a new daemon when we have gone.
+            Some(Event::Request(Request::Arrive(_), client)) => self.stoppers.push(client),
+            Some(Event::Request(_, client)) => client.refuse("the job has ended"),
+            _ => {}
+        }
+        Some(upload)
     }
 
     /// A restore may be long, and there is nothing to save before it is done, so a signal ends it at
@@ -221,6 +231,7 @@ impl Daemon {
                 return info!("stopping as soon as the last commits are saved");
             }
             cancellation.tidy_up();
+            supervise::end_descendants();
             info!("stopped before the workers started");
             output.drain();
             std::process::exit(Exit::Stopped as i32)

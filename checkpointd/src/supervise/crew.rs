@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
 
 use job_core::{Directory, Identity};
 use nix::sys::signal::Signal;
@@ -13,9 +12,6 @@ use tracing::debug;
 use super::output::Output;
 use super::process::{self, Process, Transcript};
 use super::site::{Report, Site, Start};
-
-/// How long a process that escaped its group may keep us waiting for the end of its output.
-const OUTPUT_PATIENCE: Duration = Duration::from_secs(1);
 
 /// What the workers run.
 #[derive(Debug)]
@@ -89,14 +85,7 @@ impl Crew {
     /// Waits until all that each rank's last worker printed has been passed on.
     pub fn await_output(&self) {
         let is_complete = || self.members().values().all(|it| it.transcript.is_complete());
-        // Relays that wait for a slow reader of ours get the time that it takes.
-        for _ in 0..2 {
-            let began = Instant::now();
-            self.output.drain();
-            while !is_complete() && began.elapsed() < OUTPUT_PATIENCE / 2 {
-                std::thread::sleep(Duration::from_millis(1));
-            }
-        }
+        process::await_output(&self.output, is_complete);
     }
 
     fn members(&self) -> MutexGuard<'_, BTreeMap<usize, Member>> {
@@ -126,7 +115,8 @@ impl Site for Crew {
             incarnation: Some(incarnation),
         };
         let environment = identity.environment(workers);
-        match Process::spawn(words, working_dir.as_deref(), environment, (&self.output, rank)) {
+        let prefix = format!("[{rank}] ");
+        match Process::spawn(words, working_dir.as_deref(), environment, (&self.output, &prefix)) {
             Ok((process, transcript)) => {
                 let pid = process.pid.as_raw() as u32;
                 debug!(rank, pid, incarnation, "worker started");

@@ -1,5 +1,7 @@
 //! Lending a rank to `ctl exec`, and taking it back.
 
+use std::time::Instant;
+
 use checkpointer::{Client, Run};
 use job_core::control::Reply;
 use tracing::info;
@@ -20,15 +22,31 @@ impl Supervisor {
         if let Some(refusal) = self.why_not_lend(number, run) {
             return client.refuse(refusal);
         }
-        let incarnation = run.ranks.begin_incarnation(number);
         self.enter(number, Phase::Waiting, run);
         // Whatever the borrower's command does is no failure of the supervised one.
         self.ranks[number].failures = 0;
         self.ranks[number].killed_by_us = true;
-        self.kill_all_if_they_restart_together();
+        self.kill_all_if_they_restart_together(run);
+        if self.must_roll_back && !self.roll_back_at_once(run) {
+            self.enter(number, Phase::Due(Instant::now()), run);
+            return client.refuse("the job cannot go back to its line: see the daemon's log");
+        }
+        let incarnation = run.ranks.begin_incarnation(number);
         client.reply(&Reply::Lent { workers: self.ranks.len(), run: run.number, incarnation });
         self.ranks[number].phase = Phase::Lent(Loan::watch(client, on_return));
         info!(rank = number, "lent to ctl exec");
+    }
+
+    /// The borrower is waiting, so the others' deaths are waited for by their leases alone.
+    fn roll_back_at_once(&mut self, run: &mut Run) -> bool {
+        for number in 0..self.ranks.len() {
+            match self.ranks[number].phase {
+                Phase::Running(_) => self.enter(number, Phase::Due(Instant::now()), run),
+                Phase::Exited(_) => self.finish(number, run),
+                _ => {}
+            }
+        }
+        self.roll_back(run)
     }
 
     fn why_not_lend(&mut self, number: usize, run: &mut Run) -> Option<String> {

@@ -5,6 +5,7 @@
 
 mod crew;
 mod ending;
+mod launcher;
 mod lending;
 mod loan;
 mod output;
@@ -15,7 +16,8 @@ mod site;
 mod supervisor;
 
 pub use self::crew::{Crew, Programs};
+pub use self::launcher::{LaunchState, Launcher};
 pub use self::output::{Output, Sink};
-pub use self::process::{prepare_daemon, stop_with_us};
+pub use self::process::{end_descendants, prepare_daemon, stop_with_us};
 pub use self::site::{Report, SETTLING, STILL_ATTACHED, Site, Start};
 pub use self::supervisor::{Ending, Policy, Restart, STOPPING_POLL, Supervisor};

@@ -112,9 +112,8 @@ impl Sink {
         self.0.1.notify_all();
     }
 
-    /// Copies a worker's pipe, line by line behind its rank, until the pipe closes.
-    pub fn relay(&self, mut pipe: impl Read, rank: usize, tail: &Tail) {
-        let prefix = format!("[{rank}] ");
+    /// Copies a worker's pipe, line by line behind `prefix`, until the pipe closes.
+    pub fn relay(&self, mut pipe: impl Read, prefix: &str, tail: &Tail) {
         let mut pending = Vec::new();
         let mut piece = [0; 8192];
         let mut open = true;

@@ -7,16 +7,24 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::{Arc, LazyLock, Weak};
+use std::time::{Duration, Instant};
 
-use job_core::{AT_VARIABLE, REPLICA_VARIABLE};
+use job_core::WORKER_VARIABLES;
 use nix::libc;
 use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::sys::signal::{Signal, killpg};
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 use shm_registers::{Lifeline, fabric};
 
 use super::output::{Output, Sink, Tail};
+
+/// How long a process that escaped its group may keep us waiting for the end of its output.
+const OUTPUT_PATIENCE: Duration = Duration::from_secs(1);
+
+/// A process may hang in the kernel, or belong to another user.
+const DYING_PATIENCE: Duration = Duration::from_secs(10);
 
 /// The limit on open files that we were started with, which workers get back.
 static FILE_LIMIT: LazyLock<Option<(u64, u64)>> =
@@ -55,12 +63,14 @@ impl Process {
         words: &[OsString],
         folder: Option<&Path>,
         environment: Vec<(&str, OsString)>,
-        (output, rank): (&Output, usize),
+        (output, prefix): (&Output, &str),
     ) -> io::Result<(Self, Transcript)> {
         let (tied_end, _lifeline) = io::pipe()?;
         let mut command = Command::new(&words[0]);
+        for name in WORKER_VARIABLES {
+            command.env_remove(name);
+        }
         command.args(&words[1..]).envs(environment).process_group(0);
-        command.env_remove(AT_VARIABLE).env_remove(REPLICA_VARIABLE);
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         if let Some(folder) = folder {
             command.current_dir(folder);
@@ -90,8 +100,9 @@ impl Process {
             let sink = sink.clone();
             let tail = tail.clone();
             let running = relays.clone();
+            let prefix = prefix.to_owned();
             std::thread::Builder::new().stack_size(128 << 10).spawn(move || {
-                sink.relay(pipe, rank, &tail);
+                sink.relay(pipe, &prefix, &tail);
                 drop(running);
             })
         };
@@ -122,6 +133,47 @@ pub fn stop_with_us(command: &mut Command) {
     #[allow(unsafe_code)]
     unsafe {
         command.pre_exec(|| Ok(prctl::set_pdeathsig(Signal::SIGTERM)?));
+    }
+}
+
+/// Kills our children, and returns whether there were any. Since we adopt their orphans, calling it
+/// until there are none reaches every descendant, whatever its group or session.
+fn kill_descendants() -> bool {
+    let only_look = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+    if waitid(Id::All, only_look) == Err(nix::errno::Errno::ECHILD) {
+        return false;
+    }
+    let own = std::process::id().to_string();
+    for entry in std::fs::read_dir("/proc").into_iter().flatten().flatten() {
+        let Ok(pid) = entry.file_name().to_string_lossy().parse() else { continue };
+        let stat = std::fs::read_to_string(entry.path().join("stat")).unwrap_or_default();
+        let parent = stat.rsplit_once(") ").and_then(|(_, rest)| rest.split(' ').nth(1));
+        // A child's pid cannot go to another process before we have reaped it.
+        if parent == Some(&own) {
+            let _ = kill(Pid::from_raw(pid), Signal::SIGKILL);
+        }
+    }
+    true
+}
+
+/// Returns once no descendant is left, or one has outlasted SIGKILL for too long.
+pub fn end_descendants() {
+    let began = Instant::now();
+    while kill_descendants() && began.elapsed() < DYING_PATIENCE {
+        std::thread::sleep(Duration::from_millis(1));
+        while reap().is_some() {}
+    }
+}
+
+/// Waits until all that processes printed has been passed on.
+pub fn await_output(output: &Output, is_complete: impl Fn() -> bool) {
+    // Relays that wait for a slow reader of ours get the time that it takes.
+    for _ in 0..2 {
+        let began = Instant::now();
+        output.drain();
+        while !is_complete() && began.elapsed() < OUTPUT_PATIENCE / 2 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 }
 

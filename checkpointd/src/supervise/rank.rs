@@ -62,9 +62,10 @@ pub struct Rank {
     /// `None` while it waits for the next host that joins.
     pub site: Option<Arc<dyn Site>>,
     pub starts: u64,
-    /// Deaths since, and counting, the last one that followed a commit.
+    /// Deaths since, and counting, the last one that followed progress.
     pub failures: u32,
-    pub commit_at_start: u64,
+    /// See [`checkpointer::Run::progress`].
+    pub progress_at_start: u64,
     /// We killed it, so its death is not its failure.
     pub killed_by_us: bool,
     pub last_exit: Option<String>,
@@ -87,14 +88,6 @@ impl Rank {
         matches!(self.phase, Phase::Lent(_))
     }
 
-    /// None after a first failure, and then doubling.
-    pub fn backoff(&self) -> Duration {
-        match self.failures.checked_sub(2) {
-            Some(doublings) => LONGEST_BACKOFF.min(FIRST_BACKOFF * (1 << doublings.min(16))),
-            None => Duration::ZERO,
-        }
-    }
-
     /// Adds what the supervisor knows.
     pub fn describe(&self, status: &mut WorkerStatus) {
         status.state = match &self.phase {
@@ -114,5 +107,13 @@ impl Rank {
         status.restarts = self.starts.saturating_sub(1);
         status.failures = self.failures;
         status.last_exit.clone_from(&self.last_exit);
+    }
+}
+
+/// The pause before a restart: none after a first failure, and then doubling.
+pub fn backoff_after(failures: u32) -> Duration {
+    match failures.checked_sub(2) {
+        Some(doublings) => LONGEST_BACKOFF.min(FIRST_BACKOFF * (1 << doublings.min(16))),
+        None => Duration::ZERO,
     }
 }

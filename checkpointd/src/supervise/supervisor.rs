@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use checkpointer::Run;
-use job_core::{JobState, Status};
+use job_core::{ErrorKind, Status};
 use nix::sys::signal::Signal;
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
-use super::rank::{Phase, Rank, Started};
+use super::rank::{Phase, Rank, Started, backoff_after};
 use super::site::{Report, SETTLING, STILL_ATTACHED, Site, Start};
 
 /// While stopping, some of what we wait for sends no event.
 pub const STOPPING_POLL: Duration = Duration::from_millis(10);
+const ROLLBACK_POLL: Duration = Duration::from_millis(10);
 /// Long enough to mean that nothing is due.
 const IDLE: Duration = Duration::from_secs(3600);
 
@@ -21,6 +22,8 @@ const IDLE: Duration = Duration::from_secs(3600);
 pub enum Restart {
     One,
     All,
+    /// All in a job that has committed a step, and otherwise one.
+    AllOnceStepped,
 }
 
 #[derive(Debug)]
@@ -57,6 +60,8 @@ pub struct Supervisor {
     pub(super) ending: Option<Ending>,
     /// When workers that are still there get SIGKILL.
     pub(super) grace_ends: Instant,
+    /// A worker has failed, and the job goes back to its line before any starts.
+    pub(super) must_roll_back: bool,
     next_chaos: Option<Instant>,
 }
 
@@ -69,6 +74,7 @@ impl Supervisor {
             joined: Vec::new(),
             ending: None,
             grace_ends: Instant::now(),
+            must_roll_back: false,
             next_chaos: None,
         }
     }
@@ -80,6 +86,7 @@ impl Supervisor {
                 if run.ranks.is_finished(number) { Phase::Finished } else { Phase::Due(now) };
         }
         self.ending = None;
+        self.must_roll_back = false;
         self.next_chaos = self.policy.chaos.map(|interval| now + interval);
     }
 
@@ -107,9 +114,6 @@ impl Supervisor {
 
     /// Adds what the supervisor knows.
     pub fn describe(&self, status: &mut Status) {
-        if self.ending.is_some() {
-            status.state = JobState::Stopping;
-        }
         status.max_restarts = Some(self.policy.max_restarts);
         for (rank, worker) in self.ranks.iter().zip(&mut status.workers) {
             rank.describe(worker);
@@ -165,13 +169,20 @@ impl Supervisor {
         }
         let mut wake_at = self.next_chaos.unwrap_or(now + IDLE);
         self.place_ranks();
-        let restarts_all = self.policy.restart == Restart::All;
+        let restarts_all = self.policy.restart == Restart::All || self.must_roll_back;
         let may_start = !restarts_all || self.ranks.iter().all(|rank| is_ready_for_all(rank, now));
         let is_fencing = restarts_all && may_start && self.has_remote_writers();
+        let is_settling = self.ranks.iter().any(|rank| matches!(rank.phase, Phase::Exited(_)));
+        if self.must_roll_back && may_start && !is_settling {
+            return if self.roll_back(run) { now } else { now + ROLLBACK_POLL };
+        }
         for number in 0..self.ranks.len() {
             match self.ranks[number].phase {
-                Phase::Due(due) | Phase::Exited(due) if due > now => wake_at = wake_at.min(due),
+                Phase::Due(due) | Phase::Exited(due) if due > now => {
+                    wake_at = wake_at.min(due);
+                }
                 Phase::Due(_) if self.ranks[number].lacks_site() => {}
+                Phase::Due(_) if self.must_roll_back => {}
                 Phase::Due(_) if is_fencing => wake_at = wake_at.min(now + STOPPING_POLL),
                 Phase::Due(_) if may_start && self.ending.is_none() => {
                     self.start(number, run);
@@ -181,7 +192,10 @@ impl Supervisor {
                         break;
                     }
                 }
-                Phase::Exited(_) => self.finish(number, run),
+                Phase::Exited(_) => {
+                    self.finish(number, run);
+                    wake_at = now;
+                }
                 _ => {}
             }
         }
@@ -206,7 +220,7 @@ impl Supervisor {
         };
         let rank = &mut self.ranks[number];
         let site = rank.site.clone().expect("a rank without a site is not started");
-        rank.commit_at_start = run.ranks.latest_commit(number).unwrap_or(0);
+        rank.progress_at_start = run.progress(number);
         rank.starts += 1;
         rank.killed_by_us = false;
         let report = site.start(start);
@@ -246,7 +260,7 @@ impl Supervisor {
 
     pub(super) fn restart(&mut self, number: usize, how: String, run: &mut Run) {
         let rank = &mut self.ranks[number];
-        if run.ranks.latest_commit(number).is_some_and(|commit| commit != rank.commit_at_start) {
+        if run.progress(number) != rank.progress_at_start {
             rank.failures = 0;
         }
         if !rank.killed_by_us {
@@ -254,7 +268,7 @@ impl Supervisor {
         }
         rank.last_exit = Some(how.clone());
         let failures = rank.failures;
-        let backoff = rank.backoff();
+        let backoff = backoff_after(failures);
         let most = self.policy.max_restarts;
         if failures > most {
             self.enter(number, Phase::Failed, run);
@@ -269,15 +283,50 @@ impl Supervisor {
                 "worker {how} without a commit; restart {failures} of {most} in {backoff:?}"
             );
         }
-        self.kill_all_if_they_restart_together();
+        self.kill_all_if_they_restart_together(run);
     }
 
-    pub(super) fn kill_all_if_they_restart_together(&mut self) {
-        if self.policy.restart == Restart::All {
-            for number in 0..self.ranks.len() {
-                self.kill(number);
+    pub(super) fn kill_all_if_they_restart_together(&mut self, run: &mut Run) {
+        if self.policy.restart != Restart::One && run.has_steps().unwrap_or(false) {
+            self.must_roll_back = true;
+        }
+        if self.policy.restart != Restart::All && !self.must_roll_back {
+            return;
+        }
+        for number in 0..self.ranks.len() {
+            self.kill(number);
+            // It cannot stay on its step while the others go back.
+            if self.must_roll_back && self.ranks[number].is_lent() {
+                self.enter(number, Phase::Due(Instant::now()), run);
             }
         }
+    }
+
+    /// Takes the job back to its line, once no rank has a process. Returns whether that is done.
+    pub(super) fn roll_back(&mut self, run: &mut Run) -> bool {
+        if !self.check_reachable(run) {
+            return false;
+        }
+        match run.restart_all() {
+            Ok(()) => {}
+            Err(cause) if cause.kind() == ErrorKind::NotOwner => {
+                warn!("waiting to go back to the line: {cause}");
+                return false;
+            }
+            Err(cause) => {
+                error!("cannot go back to the line: {cause}");
+                self.end(Ending::Aborted, run);
+                return false;
+            }
+        }
+        self.must_roll_back = false;
+        for (number, rank) in self.ranks.iter_mut().enumerate() {
+            // It had exited 0 above the line.
+            if matches!(rank.phase, Phase::Finished) && !run.ranks.is_finished(number) {
+                rank.phase = Phase::Due(Instant::now());
+            }
+        }
+        true
     }
 
     fn kill_at_random(&mut self, now: Instant) {

@@ -12,6 +12,8 @@ use crate::survivors::{self, Survivor};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Choice {
+    /// The surviving segment and its run, in which ranks are still at work.
+    LivingRun,
     /// The surviving segment, as it is.
     Segment,
     /// The newest whole checkpoint, once any surviving segment has been saved as one.
@@ -26,6 +28,12 @@ pub(super) fn choose(
     here: &Inventory,
     replica: &Offer,
 ) -> Result<Choice> {
+    if let Some(survivor) = here.segments.latest.as_ref().filter(|it| it.living_rank.is_some()) {
+        if config.is_started_by_ranks && here.record.is_some() {
+            return Ok(Choice::LivingRun);
+        }
+        survivor.check_no_rank_lives()?;
+    }
     if replica.origin == Origin::Fresh {
         return Ok(Choice::Nothing);
     }

@@ -20,13 +20,12 @@ pub(super) fn clear_the_way(
     discard(directory, here.segments)?;
     if let Some(survivor) = latest {
         if directory.has_lost_checkpoints()? {
-            let aside = directory.set_aside()?;
-            error!(
-                "the job's checkpoints are gone; what is left of them is in {}",
-                aside.display()
-            );
+            error!("the job's checkpoints are gone, and only its segment is left");
         }
-        if choice == Choice::Segment {
+        if let Some(aside) = directory.set_orphaned_packs_aside()? {
+            warn!("the packs of the lost checkpoints are set aside in {}", aside.display());
+        }
+        if matches!(choice, Choice::Segment | Choice::LivingRun) {
             return Ok(Some(survivor));
         }
         let token = here.record.map_or(0, |record| record.token);

@@ -25,7 +25,7 @@ pub(crate) struct Request {
     pub consults_replica: bool,
 }
 
-/// A segment that has been handed to a new run.
+/// A segment that is ready for a run.
 pub(crate) struct Recovered {
     pub run: u64,
     pub segment: Arc<JobSegment>,
@@ -35,6 +35,8 @@ pub(crate) struct Recovered {
     pub has_run_before: bool,
     /// The state is not that of the checkpoint with the highest id, and should become so at once.
     pub went_back: bool,
+    /// The run is that of a daemon that has died, and its ranks are still at work.
+    pub is_taken_up: bool,
 }
 
 /// Returns `None` if the job is complete. The caller holds the directory's lock.
@@ -60,6 +62,7 @@ pub(crate) fn recover(
         segment_name: format!("{}none", directory.segment_prefix()),
         segment_dir: config.segment_dir.clone(),
         commands: config.commands.clone(),
+        ranks_outlive_daemon: config.is_started_by_ranks,
     };
 
     // Restore.
@@ -67,8 +70,12 @@ pub(crate) fn recover(
         replica.bring_back_lost_checkpoint(directory, config)?;
     }
     let listed_here = here.ids.clone();
+    let living_run = here.record.clone().filter(|_| choice == Choice::LivingRun);
     let filled = match clear_the_way(directory, here, choice)? {
-        Some(survivor) => reuse(survivor, directory, config, &record)?,
+        Some(survivor) => match &living_run {
+            Some(record) => return take_up(survivor, directory, config, record).map(Some),
+            None => reuse(survivor, directory, config, &record)?,
+        },
         None => {
             // A daemon that no lock has kept out must stop before the newest checkpoint is picked.
             directory.write_record(&record)?;
@@ -77,7 +84,7 @@ pub(crate) fn recover(
             match choice {
                 Choice::Checkpoint(id) => new.with_checkpoint(id, &listed_here, &replica)?,
                 Choice::NewestCheckpoint => new.with_newest_checkpoint(&replica)?,
-                Choice::Nothing | Choice::Segment => new.empty()?,
+                Choice::Nothing | Choice::Segment | Choice::LivingRun => new.empty()?,
             }
         }
     };
@@ -91,6 +98,29 @@ pub(crate) fn recover(
         let _ = place.remove();
     }
     recovered
+}
+
+/// Changes nothing that the ranks could notice.
+fn take_up(
+    survivor: Survivor,
+    directory: &Arc<Directory>,
+    config: &Config,
+    record: &Record,
+) -> Result<Recovered> {
+    warn!("the daemon has died, and a new one goes on with its run; no commit is lost");
+    let Survivor { segment, claim, .. } = survivor;
+    let mut store = directory.open_store(config.store, record.token)?;
+    store.clear_leftovers();
+    Ok(Recovered {
+        run: record.run,
+        saver: Saver::new(directory.clone(), (store, config.store), segment.clone(), record, None)?,
+        progress: segment.all_progress()?,
+        segment,
+        claim,
+        has_run_before: true,
+        went_back: false,
+        is_taken_up: true,
+    })
 }
 
 fn reuse(
@@ -112,13 +142,20 @@ fn hand_over(
     record: &Record,
 ) -> Result<Option<Recovered>> {
     let Filled { segment, claim, mut store, commands, restored } = filled;
-    let progress = segment.all_progress()?;
+    let mut progress = segment.all_progress()?;
+    if config.is_started_by_ranks {
+        progress.iter_mut().for_each(|rank| rank.finished = false);
+    }
     let is_complete = progress.iter().all(|rank| rank.finished);
-    if let Some(before) = &commands {
+    // Under a launcher, a change of the arguments is the usual way to ask for more steps.
+    if let Some(before) = commands.as_ref().filter(|_| !config.is_started_by_ranks) {
         check_command(before, &record.commands, is_complete, directory)?;
     }
     let highest_id = directory.archive()?.ids()?.pop();
-    let went_back = restored.as_ref().is_some_and(|restored| Some(restored.id) != highest_id);
+    let went_back = match &restored {
+        Some(restored) => Some(restored.id) != highest_id,
+        None => directory.has_lost_checkpoints()?,
+    };
     if is_complete && restored.is_some() && !went_back {
         return Ok(None);
     }
@@ -136,6 +173,7 @@ fn hand_over(
         progress,
         has_run_before,
         went_back,
+        is_taken_up: false,
     }))
 }
 

@@ -102,9 +102,7 @@ impl Cleaning<'_> {
         if let Some(survivor) = survivors.latest.filter(|it| !it.is_wanted_elsewhere) {
             let mut removed = self.account_for(survivor.place());
             if is_for_real {
-                if directory.has_lost_checkpoints()? {
-                    directory.set_aside()?;
-                }
+                directory.set_orphaned_packs_aside()?;
                 let token = record.map_or(0, |record| record.token);
                 removed.checkpoint = Some(survivor.save_and_remove(directory, token)?);
             }

@@ -30,9 +30,10 @@ pub struct Options {
 }
 
 pub fn run(context: &Context, options: &Options) -> Result<()> {
+    let own_rank = context.rank_under_launcher()?;
     let cut = options.when.at().cut(&context.job()?)?;
     let key = &options.key;
-    let value = match (options.shared, options.rank) {
+    let value = match (options.shared, options.rank.or(own_rank)) {
         (true, _) => cut.shared().get(key)?,
         (false, Some(rank)) => state_of(&cut, rank)?.get(key)?,
         (false, None) => unique_value(&cut, key)?,

@@ -39,7 +39,7 @@ pub struct Options {
 }
 
 pub fn run(context: &Context, options: &Options) -> Result<()> {
-    let identity = Identity { directory: context.dir.clone(), ..Identity::from_environment()? };
+    let identity = Identity { directory: context.dir.clone(), ..job::internal::own_identity()? };
     // All input is read first, so that the rank is held only for the commit.
     let values = read_values(options, || value_limit(context))?;
     let typed = |bytes| {

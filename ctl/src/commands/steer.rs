@@ -3,7 +3,7 @@
 use anyhow::Result;
 use clap::Args;
 use job_core::control::{self, Request, Saved};
-use job_core::{Directory, Identity, JobSegment};
+use job_core::{Directory, JobSegment, Parentage, launcher};
 use serde_json::json;
 
 use crate::context::Context;
@@ -56,7 +56,12 @@ pub fn checkpoint(context: &Context, options: CheckpointOptions) -> Result<()> {
 
 /// Inside a worker of this job, the checkpoint must have that worker's step.
 fn await_own_step(directory: &Directory) -> Result<Option<u64>> {
-    let Ok(identity) = Identity::from_environment() else { return Ok(None) };
+    // The script of `run --launcher` is no rank itself.
+    let is_launched = matches!(Parentage::of_this_process(), Ok(Parentage::Launched { .. }));
+    if is_launched && launcher::all_placements().is_empty() {
+        return Ok(None);
+    }
+    let Ok(identity) = job::internal::own_identity() else { return Ok(None) };
     let is_this_job =
         Directory::open(&identity.directory).is_ok_and(|own| own.path() == directory.path());
     if !is_this_job || directory.is_stand_in() {

@@ -18,9 +18,10 @@ pub struct Options {
 }
 
 pub fn run(context: &Context, Options { rank, when }: &Options) -> Result<()> {
+    let rank = rank.or(context.rank_under_launcher()?);
     let job = context.job()?;
     let cut = when.at().cut(&job)?;
-    let step = match *rank {
+    let step = match rank {
         Some(rank) => state_of(&cut, rank)?.step(),
         None => job::internal::line_of(&job, &cut)?,
     };

@@ -32,6 +32,7 @@ impl<'a> Harness<'a> {
             interval: None,
             commands: vec![vec!["any".into()]],
             replica: None,
+            is_started_by_ranks: false,
         };
         let checkpointer = Checkpointer::open(&sandbox.dir(), config).unwrap();
         let (sender, events) = mpsc::channel();

@@ -99,6 +99,20 @@ fn packs_without_manifests_are_set_aside_by_whatever_goes_on_without_them() {
 }
 
 #[test]
+fn going_on_without_the_lost_checkpoints_keeps_the_sign_of_them() {
+    let sandbox = Sandbox::default();
+    let daemon = sandbox.start_idle("--interval 0");
+    commit_blob(&sandbox, "saved");
+    sandbox.checkpoint();
+    drop(daemon);
+    take_manifests_away(&sandbox);
+    sandbox.start_idle("--interval 0").lose_machine();
+    // It may have saved again in time.
+    let outcome = sandbox.run("", SHOW_NAME);
+    assert!(outcome.stdout == "[0] saved\n" || outcome.code == Some(1), "{outcome:?}");
+}
+
+#[test]
 fn going_back_because_the_newest_checkpoint_is_missing_is_an_error_in_the_log() {
     let sandbox = Sandbox::default();
     save_each(&sandbox, "", &["one", "two"]);

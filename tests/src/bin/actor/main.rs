@@ -1,5 +1,6 @@
 //! The workers and readers that tests run. The first argument names the part.
 
+mod launched;
 mod steady;
 mod stress;
 
@@ -19,6 +20,7 @@ fn main() -> Result<()> {
         "flood" => flood(),
         "fork" => fork_and_wait(),
         "hold-cut" => hold_cut(),
+        "launched" => launched::count(),
         "panic" => job::attach()?
             .begin()
             .put("half", 1)
