@@ -19,7 +19,7 @@ const LAUNCHER: &str = r#"
 const COUNT: &[&str] = &["actor", "launched"];
 
 fn spawn<'a>(sandbox: &'a Sandbox, flags: &str, rank: &[&str]) -> Daemon<'a> {
-    let command = [&["bash", "-c", LAUNCHER, "launcher"], rank].concat();
+    let command = [&["sh", "-c", LAUNCHER, "launcher"], rank].concat();
     sandbox.spawn(&format!("--launcher {flags}"), &command)
 }
 
