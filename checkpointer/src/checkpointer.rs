@@ -90,7 +90,7 @@ impl Checkpointer {
             saver,
             progress,
             has_run_before,
-            went_back,
+            is_unsaved,
             is_taken_up,
         } = recovered;
         let archive = self.directory.archive()?;
@@ -122,7 +122,7 @@ impl Checkpointer {
         } else {
             run.roll_back()?;
         }
-        if went_back {
+        if is_unsaved {
             run.save(Save::Always);
         }
         Ok(Some(run))

@@ -11,6 +11,8 @@ use store::replica::{Bucket, Replica};
 #[derive(Clone, Debug)]
 pub struct Config {
     pub sizing: Sizing,
+    /// Whether the job may have had another number of workers.
+    pub resize: bool,
     /// `None` for `/dev/shm`.
     pub segment_dir: Option<PathBuf>,
     pub store: store::Options,

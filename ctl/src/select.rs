@@ -53,7 +53,7 @@ pub struct Owners {
 }
 
 impl Owners {
-    fn is_everyone(&self) -> bool {
+    pub fn is_everyone(&self) -> bool {
         self.rank.is_empty() && !self.shared
     }
 
@@ -91,9 +91,12 @@ impl Filter {
         self.owners.is_everyone() && !self.names_keys()
     }
 
+    pub fn matches(&self, key: &str) -> bool {
+        !self.names_keys() || self.key.iter().any(|wild| wild.matches(key))
+    }
+
     pub fn items<'a>(&self, state: &'a State) -> Result<impl Iterator<Item = Item<'a>>> {
-        let matches = |key| !self.names_keys() || self.key.iter().any(|wild| wild.matches(key));
-        Ok(state.items()?.filter(move |item| matches(item.key())))
+        Ok(state.items()?.filter(|item| self.matches(item.key())))
     }
 
     /// In order of owner, and then of key.

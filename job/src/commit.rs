@@ -185,6 +185,9 @@ impl Worker {
     #[inline(always)]
     pub fn begin(&mut self) -> Commit<'_> {
         self.abandon();
+        if !self.carrying.is_over() {
+            self.release_replaced_pieces();
+        }
         Commit::new(self)
     }
 
@@ -195,7 +198,9 @@ impl Worker {
     #[inline(always)]
     pub fn put(&mut self, key: &str, value: impl ToValue) -> Result<u64> {
         self.check_lease()?;
-        let Engine::Native(writer) = &mut self.engine else { return self.put_slowly(key, value) };
+        let (Engine::Native(writer), true) = (&mut self.engine, self.carrying.is_over()) else {
+            return self.put_slowly(key, value);
+        };
         let commit = value.with_value(
             #[inline(always)]
             |value| writer.commit_one(key.as_bytes(), value.tag, value.bytes),

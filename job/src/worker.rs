@@ -10,6 +10,7 @@ use snapshot::keyed::{Tag, reserved, shared};
 
 use crate::access::{Access, Cuts};
 use crate::engine::Engine;
+use crate::previous::Carrying;
 use crate::remote::{RemoteRank, RemoteReader};
 use crate::tether::Tether;
 use crate::{Cut, Error, FromValue, Result, State, Value};
@@ -21,6 +22,7 @@ pub struct Worker {
     incarnation: u64,
     pub(crate) access: Access,
     pub(crate) cuts: Cuts,
+    pub(crate) carrying: Carrying,
     pub(crate) directory: Arc<Directory>,
     pub(crate) lifeline: Tether,
     /// Last, so that a successor starts only when all the rest is dropped. The daemon holds a
@@ -58,7 +60,17 @@ impl Worker {
         segment.announce(rank, engine.keyed().head())?;
         let access = Access::Local(segment);
         let cuts = Cuts::Local(reader);
-        Ok(Self { engine, rank, incarnation, access, cuts, directory, lifeline, _lease })
+        Ok(Self {
+            engine,
+            rank,
+            incarnation,
+            access,
+            cuts,
+            carrying: Carrying::default(),
+            directory,
+            lifeline,
+            _lease,
+        })
     }
 
     fn attach_remotely(directory: Arc<Directory>, identity: &Identity) -> Result<Self> {
@@ -70,7 +82,17 @@ impl Worker {
         remote.announce(engine.keyed().head())?;
         let access = Access::Remote(Arc::new(remote));
         let cuts = Cuts::Remote(RemoteReader::new(directory.clone(), Some(rank)));
-        Ok(Self { engine, rank, incarnation, access, cuts, directory, lifeline, _lease: None })
+        Ok(Self {
+            engine,
+            rank,
+            incarnation,
+            access,
+            cuts,
+            carrying: Carrying::default(),
+            directory,
+            lifeline,
+            _lease: None,
+        })
     }
 
     /// Under another launcher, leaves the job as dropping does, and reports a last checkpoint that

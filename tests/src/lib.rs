@@ -1,6 +1,7 @@
 //! What the tests share: a sandbox with a job's directory, and handles on the real binaries.
 
 mod daemon;
+pub mod grid;
 mod mounts;
 mod sandbox;
 mod sweeper;

@@ -86,6 +86,9 @@ pub struct RunOptions {
     #[arg(long, value_name = "ID")]
     #[serde(skip)]
     pub from: Option<u64>,
+    /// Resume even if the job had another number of workers
+    #[arg(long)]
+    pub resize: bool,
     /// Kill a random worker about this often, to test the job's recovery
     #[arg(long, value_name = "TIME")]
     pub chaos: Option<Span>,

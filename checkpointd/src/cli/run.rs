@@ -159,6 +159,7 @@ fn with_file(flags: RunOptions) -> Result<(RunOptions, Option<PathBuf>)> {
         arrival_timeout: flags.arrival_timeout.or(file.arrival_timeout),
         interval: flags.interval.or(file.interval),
         keep: flags.keep.or(file.keep),
+        resize: flags.resize || file.resize,
         compress: flags.compress || file.compress,
         replica: flags.replica.or(file.replica),
         replica_wait: flags.replica_wait.or(file.replica_wait),
@@ -221,6 +222,7 @@ fn checkpointer_config(
     };
     Ok(checkpointer::Config {
         sizing,
+        resize: options.resize,
         segment_dir: options.segment_dir.as_deref().map(segment_dir).transpose()?,
         store: store::Options { keep, compress: options.compress },
         interval: unless_zero(options.interval.unwrap_or(Span(DEFAULT_INTERVAL))),

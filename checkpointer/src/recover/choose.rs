@@ -77,11 +77,12 @@ pub(super) fn check_workers(
     config: &Config,
 ) -> job_core::Result<()> {
     let now = config.sizing.workers;
-    if before == now {
+    if before == now || config.resize {
         return Ok(());
     }
     let message = format!(
-        "the job in {} has {before} workers, not {now}: resume it with -n {before}, or start a new one with --fresh",
+        "the job in {} has {before} workers, not {now}: resume it with -n {before}, or on {now} \
+         with --resize, or start a new one with --fresh",
         directory.path().display()
     );
     Err(job_core::Error::new(ErrorKind::Invalid, message))

@@ -6,6 +6,7 @@ mod choose;
 mod inventory;
 mod prepare;
 mod replica;
+mod resize;
 mod restore;
 mod resume;
 mod stored;

@@ -284,10 +284,10 @@ fn check_same_job(
 fn check_workers(inspection: &Inspection, config: &Config, url: &str) -> Result<()> {
     let before = inspection.newest.as_ref().map(|newest| newest.workers.len());
     let now = config.sizing.workers;
-    if let Some(before) = before.filter(|&before| before != now) {
+    if let Some(before) = before.filter(|&before| before != now && !config.resize) {
         bail!(
-            "the job in {url} has {before} workers, not {now}: resume it with -n {before}, or choose \
-             another prefix"
+            "the job in {url} has {before} workers, not {now}: resume it with -n {before}, or on \
+             {now} with --resize, or choose another prefix"
         );
     }
     Ok(())

@@ -1,13 +1,59 @@
 //! From a checkpoint to a new segment.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
+use job_core::previous::{RESIZE_KEY, Resize};
 use job_core::{JobSegment, Plan, Progress, Reader, Result, Role};
 use snapshot::Error::StateTooLarge;
 use snapshot::keyed::adapter::State;
-use snapshot::keyed::{Keyed, Tag};
+use snapshot::keyed::{Keyed, Tag, reserved};
 use snapshot::stamped::{Layout, Steps, Writer};
 use store::{Checkpoint, Entry, Store, WorkerInfo};
+
+use super::resize;
+
+/// What a new segment gets of a checkpoint.
+pub(super) struct Contents<'a> {
+    pub ranks: Vec<RankContents<'a>>,
+    /// For rank 0, if the ranks are not the checkpoint's.
+    pub resize: Option<Resize>,
+}
+
+pub(super) struct RankContents<'a> {
+    pub commit: u64,
+    pub progress: Progress,
+    pub values: Vec<Named<'a>>,
+}
+
+/// A stored value, and the name that it gets.
+pub(super) struct Named<'a> {
+    pub name: Cow<'a, [u8]>,
+    pub entry: &'a Entry,
+}
+
+impl<'a> Named<'a> {
+    pub fn as_stored(entry: &'a Entry) -> Self {
+        Self { name: entry.name().into(), entry }
+    }
+}
+
+impl<'a> Contents<'a> {
+    fn as_stored(checkpoint: &'a Checkpoint) -> Self {
+        let contents = |(rank, &WorkerInfo { commit, incarnation, finished })| RankContents {
+            commit,
+            progress: Progress { incarnation, finished },
+            values: checkpoint.entries(rank).iter().map(Named::as_stored).collect(),
+        };
+        let ranks = checkpoint.summary().workers.iter().enumerate().map(contents).collect();
+        Self { ranks, resize: None }
+    }
+
+    fn note_resize(&self, rank: usize, writer: &mut impl Keyed) -> snapshot::Result<()> {
+        let Some(resize) = self.resize.as_ref().filter(|_| rank == 0) else { return Ok(()) };
+        writer.put(&reserved::name(RESIZE_KEY), Tag::default(), &resize.encode())
+    }
+}
 
 /// Fills a segment that nobody else has opened, verifying every byte. Each worker's values become
 /// one commit with the number that it had reached. `progress` gets the bytes done since its last call.
@@ -17,13 +63,15 @@ pub fn restore(
     checkpoint: &Checkpoint,
     progress: &(dyn Fn(u64) + Sync),
 ) -> Result<()> {
-    let workers = &checkpoint.summary().workers;
-    let started =
-        || workers.iter().map(|worker| worker.commit).enumerate().filter(|&(_, commit)| commit > 0);
+    let contents = if checkpoint.summary().workers.len() == segment.workers() {
+        Contents::as_stored(checkpoint)
+    } else {
+        resize::deal(checkpoint, segment.workers())?
+    };
+    let started = || (0..segment.workers()).filter(|&rank| contents.ranks[rank].commit > 0);
     match segment.plan {
         Plan::Stamped(layout) => {
-            let writers =
-                started().map(|(rank, commit)| stage(segment, layout, checkpoint, rank, commit));
+            let writers = started().map(|rank| stage(segment, layout, &contents, rank));
             let writers = writers
                 .collect::<snapshot::Result<Vec<_>>>()
                 .map_err(|error| segment.explain(error))?;
@@ -47,10 +95,11 @@ pub fn restore(
         }
         Plan::Adapted(_, shape) => {
             let reader = Reader::new(segment.clone(), Role::Daemon);
-            for (rank, commit) in started() {
+            for rank in started() {
+                let RankContents { commit, values: ref named, .. } = contents.ranks[rank];
                 let _lease = segment.take_rank(rank)?;
                 let mut writer = reader.adapter(reader.object(rank)?, rank, State::before(commit));
-                let entries = checkpoint.entries(rank);
+                let entries: Vec<_> = named.iter().map(|value| value.entry).collect();
                 // Before allocating: what `stamped` saved may be most of the machine's memory.
                 let bytes = entries.iter().map(|entry| entry.size() as usize).sum();
                 if bytes > shape.value_bytes {
@@ -58,17 +107,18 @@ pub fn restore(
                 }
                 let mut values: Vec<_> =
                     entries.iter().map(|entry| vec![0; entry.size() as usize]).collect();
-                let targets = entries.iter().zip(values.iter_mut().map(Vec::as_mut_slice));
+                let targets = entries.into_iter().zip(values.iter_mut().map(Vec::as_mut_slice));
                 store.restore(checkpoint, targets.collect(), progress)?;
-                for (entry, bytes) in entries.iter().zip(values) {
-                    writer.put(entry.name(), tag_of(entry), &bytes)?;
+                for (Named { name, entry }, bytes) in named.iter().zip(values) {
+                    writer.put(name, tag_of(entry), &bytes)?;
                 }
+                contents.note_resize(rank, &mut writer)?;
                 segment.announce(rank, writer.commit()?)?;
             }
         }
     }
-    for (rank, &WorkerInfo { incarnation, finished, .. }) in workers.iter().enumerate() {
-        segment.set_progress(rank, Progress { incarnation, finished })?;
+    for (rank, contents) in contents.ranks.iter().enumerate() {
+        segment.set_progress(rank, contents.progress)?;
     }
     Ok(())
 }
@@ -78,14 +128,16 @@ type Staged<'a> = (Writer<shm_registers::Mapped>, Vec<(&'a Entry, u64)>);
 fn stage<'a>(
     segment: &JobSegment,
     layout: Layout,
-    checkpoint: &'a Checkpoint,
+    contents: &Contents<'a>,
     rank: usize,
-    commit: u64,
 ) -> snapshot::Result<Staged<'a>> {
+    let RankContents { commit, ref values, .. } = contents.ranks[rank];
     let mut writer = Writer::join_at(segment.memory.mapping_on_touch(), layout, rank, commit)?;
-    let reserve =
-        |entry: &'a Entry| Ok((entry, writer.reserve(entry.name(), tag_of(entry), entry.size())?));
-    let places = checkpoint.entries(rank).iter().map(reserve).collect::<snapshot::Result<_>>()?;
+    contents.note_resize(rank, &mut writer)?;
+    let mut places = Vec::new();
+    for &Named { ref name, entry } in values {
+        places.push((entry, writer.reserve(name, tag_of(entry), entry.size())?));
+    }
     Ok((writer, places))
 }
 

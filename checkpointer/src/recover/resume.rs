@@ -34,7 +34,7 @@ pub(crate) struct Recovered {
     pub progress: Vec<Progress>,
     pub has_run_before: bool,
     /// The state is not that of the checkpoint with the highest id, and should become so at once.
-    pub went_back: bool,
+    pub is_unsaved: bool,
     /// The run is that of a daemon that has died, and its ranks are still at work.
     pub is_taken_up: bool,
 }
@@ -118,7 +118,7 @@ fn take_up(
         segment,
         claim,
         has_run_before: true,
-        went_back: false,
+        is_unsaved: false,
         is_taken_up: true,
     })
 }
@@ -159,9 +159,11 @@ fn hand_over(
     if is_complete && restored.is_some() && !went_back {
         return Ok(None);
     }
+    let is_resized = restored.as_ref().is_some_and(|old| old.workers.len() != segment.workers());
+    let is_unsaved = went_back || is_resized;
     segment.begin_run(directory, record)?;
     store.clear_leftovers();
-    let newest = restored.filter(|_| !went_back);
+    let newest = restored.filter(|_| !is_unsaved);
     let saver =
         Saver::new(directory.clone(), (store, config.store), segment.clone(), record, newest)?;
     let has_run_before = commands.is_some();
@@ -172,7 +174,7 @@ fn hand_over(
         saver,
         progress,
         has_run_before,
-        went_back,
+        is_unsaved,
         is_taken_up: false,
     }))
 }

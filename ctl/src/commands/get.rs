@@ -3,9 +3,9 @@
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use clap::Args;
-use job::{Cut, ErrorKind, ToValue, Value};
+use job::{ArrayType, Cut, ErrorKind, ToValue, Typed, Value};
 use job_core::RANK_VARIABLE;
 
 use crate::context::{Context, state_of};
@@ -16,7 +16,7 @@ use crate::show::{self, value::Described};
 #[derive(Args)]
 pub struct Options {
     key: String,
-    /// Whose key [default: this worker's; outside a job, whoever has it]
+    /// Whose key [default: this worker's; outside a job, whoever has it, or all pieces joined]
     #[arg(long, short, env = RANK_VARIABLE, hide_env_values = true)]
     rank: Option<usize>,
     /// Read the shared key of this name
@@ -36,7 +36,12 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
     let value = match (options.shared, options.rank.or(own_rank)) {
         (true, _) => cut.shared().get(key)?,
         (false, Some(rank)) => state_of(&cut, rank)?.get(key)?,
-        (false, None) => unique_value(&cut, key)?,
+        (false, None) => match joined(&cut, key)? {
+            Some((whole, bytes)) => {
+                return Typed(&whole.into(), &bytes).with_value(|value| print(context, value))?;
+            }
+            None => unique_value(&cut, key)?,
+        },
     };
     match (value, &options.default) {
         (Some(value), _) => print(context, value),
@@ -51,6 +56,16 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
             Err(exit::error(ErrorKind::NotFound, message))
         }
     }
+}
+
+/// The global array, if the key has pieces.
+fn joined(cut: &Cut, key: &str) -> Result<Option<(ArrayType, Vec<u8>)>> {
+    let arrays = cut.arrays();
+    let whole = arrays.covered_type(key).context("cannot join the pieces; --rank shows one")?;
+    let Some(whole) = whole else { return Ok(None) };
+    let mut bytes = vec![0; whole.size()? as usize];
+    arrays.read(key, &whole, &mut bytes)?;
+    Ok(Some((whole, bytes)))
 }
 
 fn unique_value<'a>(cut: &'a Cut, key: &str) -> Result<Option<Value<'a>>> {

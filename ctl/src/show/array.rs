@@ -3,9 +3,11 @@
 use std::cmp::Ordering;
 use std::fmt;
 
-use job::Type;
+use job::{Order, Type};
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
+
+use super::layout::own_shape;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Number {
@@ -63,24 +65,35 @@ impl Serialize for Number {
     }
 }
 
+const BFLOAT: char = 'B';
+
 pub struct Numbers<'a> {
+    /// NumPy's letter, or [`BFLOAT`].
     kind: char,
     size: usize,
     big_endian: bool,
-    shape: &'a [u64],
+    /// Of these elements, which may be a piece of a larger array.
+    shape: Vec<u64>,
+    order: Order,
     bytes: &'a [u8],
 }
 
 impl<'a> Numbers<'a> {
     /// `None` unless the bytes are an array of booleans, integers or floats.
-    pub fn of(value_type: &'a Type, bytes: &'a [u8]) -> Option<Self> {
-        let Type::Array { dtype, shape } = value_type else { return None };
-        let kind = dtype.chars().nth(1)?;
-        let size = dtype.get(2..)?.parse::<usize>().ok()?;
+    pub fn of(value_type: &Type, bytes: &'a [u8]) -> Option<Self> {
+        let array = value_type.as_array()?;
+        let dtype = &array.dtype;
+        let (kind, size) = match dtype.as_str() {
+            "bfloat16" => (BFLOAT, 2),
+            _ => (dtype.chars().nth(1)?, dtype.get(2..)?.parse::<usize>().ok()?),
+        };
+        let shape = own_shape(&array);
         let len =
             shape.iter().try_fold(size as u64, |len, &dimension| len.checked_mul(dimension))?;
-        let known = matches!((kind, size), ('b', 1) | ('i' | 'u', 1..=8) | ('f', 2 | 4 | 8));
-        let numbers = Self { kind, size, big_endian: dtype.starts_with('>'), shape, bytes };
+        let known =
+            matches!((kind, size), ('b', 1) | ('i' | 'u', 1..=8) | ('f', 2 | 4 | 8) | (BFLOAT, 2));
+        let big_endian = dtype.starts_with('>');
+        let numbers = Self { kind, size, big_endian, shape, order: array.order, bytes };
         (known && len == bytes.len() as u64).then_some(numbers)
     }
 
@@ -101,6 +114,7 @@ impl<'a> Numbers<'a> {
             ('b', _) => Number::Boolean(bits != 0),
             ('u', _) => Number::Integer(bits.into()),
             ('i', _) => Number::Integer(((bits << unused) as i64 >> unused).into()),
+            (BFLOAT, _) => Number::Single(f32::from_bits((bits as u32) << 16)),
             (_, 2) => Number::Single(from_half(bits as u16)),
             (_, 4) => Number::Single(f32::from_bits(bits as u32)),
             _ => Number::Double(f64::from_bits(bits)),
@@ -108,8 +122,20 @@ impl<'a> Numbers<'a> {
     }
 
     pub fn to_json(&self) -> String {
-        let mut elements = self.elements().map(|element| self.decode(element).json());
-        if self.bytes.is_empty() { "[]".into() } else { nest(self.shape, &mut elements) }
+        if self.bytes.is_empty() { "[]".into() } else { self.nest(0, 0) }
+    }
+
+    /// The dimensions from `axis` on as nested lists, starting at the element numbered `first`.
+    fn nest(&self, axis: usize, first: u64) -> String {
+        let Some(&len) = self.shape.get(axis) else {
+            return self.decode(&self.bytes[first as usize * self.size..][..self.size]).json();
+        };
+        let stride: u64 = match self.order {
+            Order::RowMajor => self.shape[axis + 1..].iter().product(),
+            Order::ColumnMajor => self.shape[..axis].iter().product(),
+        };
+        let items: Vec<_> = (0..len).map(|at| self.nest(axis + 1, first + at * stride)).collect();
+        format!("[{}]", items.join(", "))
     }
 
     pub fn statistics(&self) -> Statistics {
@@ -164,15 +190,6 @@ fn from_half(bits: u16) -> f32 {
     if bits >> 15 == 1 { -magnitude } else { magnitude }
 }
 
-fn nest(shape: &[u64], elements: &mut impl Iterator<Item = String>) -> String {
-    match shape.split_first() {
-        Some((&len, inner)) => {
-            format!("[{}]", (0..len).map(|_| nest(inner, elements)).collect::<Vec<_>>().join(", "))
-        }
-        None => elements.next().expect("the shape matches the bytes"),
-    }
-}
-
 /// The least, the greatest and the mean leave NaNs out.
 #[derive(Serialize)]
 pub struct Statistics {
@@ -200,7 +217,7 @@ pub struct Difference {
     unit: &'static str,
     differing: usize,
     of: usize,
-    /// Counted in row-major order.
+    /// Counted in the order in which they are stored.
     first: Option<usize>,
     largest: Option<Number>,
 }

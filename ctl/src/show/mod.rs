@@ -2,6 +2,7 @@
 
 pub mod array;
 pub mod colour;
+pub mod layout;
 pub mod value;
 
 use std::io::{self, Write as _};

@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::array::{Numbers, Statistics, float_json};
+use super::layout::Layout;
 
 /// Larger values are left out unless they are asked for.
 pub const LARGE: u64 = 4096;
@@ -41,10 +42,8 @@ pub struct Described {
     #[serde(rename = "type")]
     type_name: &'static str,
     size: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    dtype: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    shape: Option<Vec<u64>>,
+    #[serde(flatten)]
+    layout: Option<Layout>,
     #[serde(skip_serializing_if = "Option::is_none")]
     summary: Option<Statistics>,
     /// `hex` when `value` is a string of the bytes, because JSON has no better form for them.
@@ -58,7 +57,7 @@ impl Described {
     pub fn item(item: Item, detail: Detail) -> Result<Self> {
         let value_type = item.value_type()?;
         let shown = detail.shows(item);
-        if shown || (detail.reads(item) && matches!(value_type, Type::Array { .. })) {
+        if shown || (detail.reads(item) && value_type.as_array().is_some()) {
             item.read(|value| Self::new(value_type, item.size(), Some(value), shown))?
         } else {
             Self::new(value_type, item.size(), None, false)
@@ -81,11 +80,8 @@ impl Described {
         };
         let value = json.map(RawValue::from_string).transpose()?;
         let type_name = value_type.name();
-        let (dtype, shape) = match value_type {
-            Type::Array { dtype, shape } => (Some(dtype), Some(shape)),
-            _ => (None, None),
-        };
-        Ok(Self { type_name, size, dtype, shape, summary, encoding, value })
+        let layout = value_type.as_array().map(Layout::from);
+        Ok(Self { type_name, size, layout, summary, encoding, value })
     }
 }
 

@@ -5,9 +5,9 @@ mod pieces;
 
 use std::cell::{OnceCell, RefCell};
 
-use job_core::source::copy_runs;
+use job_core::source::{Entry, copy_runs};
 
-use self::blocks::Wanted;
+use self::blocks::{Transfer, Wanted};
 use self::pieces::{Layer, Pieces};
 use crate::engine::Engine;
 use crate::{ArrayType, Cut, Error, ErrorKind, Part, Result, Value, Worker};
@@ -25,6 +25,12 @@ pub struct Arrays<'a> {
 enum Reader<'a> {
     Cut(&'a Cut),
     Worker(RefCell<&'a mut Worker>),
+}
+
+/// The copies that make up a read.
+struct Plan<'a> {
+    from_own: Vec<Transfer>,
+    from_others: Vec<(&'a Entry, Vec<Transfer>)>,
 }
 
 impl Cut {
@@ -73,6 +79,15 @@ impl Arrays<'_> {
         Ok(array.map(|array| ArrayType { part: Part::Whole, ..array }))
     }
 
+    /// As [`Arrays::whole_type`], but it fails as a read of the whole would. So nobody allocates for
+    /// an array that is mostly missing.
+    #[doc(hidden)]
+    pub fn covered_type(&self, key: &str) -> Result<Option<ArrayType>> {
+        let Some(whole) = self.whole_type(key)? else { return Ok(None) };
+        self.plan(key, &whole).map_err(|error| error.about_key(key))?;
+        Ok(Some(whole))
+    }
+
     /// The keys that have pieces, in order.
     ///
     /// # Errors
@@ -90,6 +105,22 @@ impl Arrays<'_> {
 
     fn fill(&self, key: &str, wanted: &ArrayType, into: &mut [u8]) -> Result<bool> {
         wanted.check_size(into.len() as u64)?;
+        let Some(Plan { from_own, from_others }) = self.plan(key, wanted)? else {
+            return Ok(false);
+        };
+        let mut runs = from_own.into_iter().flatten();
+        self.with_own(key, |value| copy_runs(value.bytes(), &mut runs, into))?;
+        for (entry, transfers) in from_others {
+            if !transfers.is_empty() {
+                let mut runs = transfers.into_iter().flatten();
+                self.pieces()?.source.read_runs(entry, &mut runs, into)?;
+            }
+        }
+        Ok(true)
+    }
+
+    /// `None` if there is no such array.
+    fn plan(&self, key: &str, wanted: &ArrayType) -> Result<Option<Plan<'_>>> {
         let mut missing = Wanted::new(wanted, wanted.element_size()?);
 
         let own = self.own_type(key)?;
@@ -102,7 +133,7 @@ impl Arrays<'_> {
         if own.is_none() || missing.gap().is_some() {
             let layers = self.layers(key, own.is_some())?;
             if own.is_none() && layers.is_empty() {
-                return Ok(false);
+                return Ok(None);
             }
             for layer in layers {
                 check_same_array(&layer[0].array, wanted)?;
@@ -125,15 +156,7 @@ impl Arrays<'_> {
             ));
         }
 
-        let mut runs = from_own.into_iter().flatten();
-        self.with_own(key, |value| copy_runs(value.bytes(), &mut runs, into))?;
-        for (entry, transfers) in from_others {
-            if !transfers.is_empty() {
-                let mut runs = transfers.into_iter().flatten();
-                self.pieces()?.source.read_runs(entry, &mut runs, into)?;
-            }
-        }
-        Ok(true)
+        Ok(Some(Plan { from_own, from_others }))
     }
 
     fn with_own<R>(&self, key: &str, look: impl FnOnce(Value) -> R) -> Result<Option<R>> {
@@ -164,7 +187,7 @@ impl Arrays<'_> {
             // They are not what it resumes from.
             return pieces.layers(key, !has_own);
         };
-        if pieces.step != Some(step) && pieces.has_new_pieces(key) {
+        if pieces.step != Some(step) && (has_own || pieces.has_new_pieces(key)) {
             let message = format!(
                 "the other ranks do not all hold step {step}, which this rank is on: read their \
                  pieces before committing a step, and do not run the job with --restart one"

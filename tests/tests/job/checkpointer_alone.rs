@@ -27,6 +27,7 @@ impl<'a> Harness<'a> {
     fn resume(sandbox: &'a Sandbox) -> Option<Self> {
         let config = Config {
             sizing: Sizing::choose(DEFAULT_PROTOCOL, 1, None, None).unwrap(),
+            resize: false,
             segment_dir: None,
             store: store::Options { keep: 1, compress: false },
             interval: None,

@@ -19,6 +19,7 @@ mod readable;
 mod record;
 mod released;
 mod remounts;
+mod resize;
 mod resuming;
 mod scribbles;
 mod self_started;

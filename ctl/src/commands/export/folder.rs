@@ -44,6 +44,12 @@ impl NewFolder {
         written.with_context(|| self.failure(name))
     }
 
+    /// Adds to a file that [`NewFolder::add_file`] has made.
+    pub fn append(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
+        let file = File::options().append(true).open(self.root.join(name));
+        file.and_then(|mut file| file.write_all(bytes)).with_context(|| self.failure(name))
+    }
+
     /// `make` must fail if the name exists, even as a link.
     fn add<T>(&mut self, name: &str, make: impl FnOnce(&Path) -> io::Result<T>) -> Result<T> {
         let made = make(&self.root.join(name)).with_context(|| self.failure(name))?;

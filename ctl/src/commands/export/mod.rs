@@ -1,7 +1,9 @@
 //! `ctl export`: a cut as a folder of ordinary files.
 
 mod folder;
+mod joined;
 mod names;
+mod npy;
 
 use std::path::{Path, PathBuf};
 
@@ -11,10 +13,11 @@ use job::{Cut, ToValue, Type, Typed, Value};
 use serde::Serialize;
 
 use self::folder::NewFolder;
+use self::joined::Joined;
 use self::names::FileNames;
 use crate::context::Context;
 use crate::select::{CutOption, Filter, Owner};
-use crate::show;
+use crate::show::{self, layout::Layout};
 
 const INDEX: &str = "index.json";
 
@@ -35,6 +38,8 @@ pub struct Index {
     /// By rank.
     commits: Vec<u64>,
     files: Vec<Exported>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    joined: Vec<Joined>,
 }
 
 #[derive(Serialize)]
@@ -44,14 +49,20 @@ struct Exported {
     #[serde(rename = "type")]
     type_name: &'static str,
     size: u64,
+    #[serde(flatten)]
+    layout: Option<Layout>,
     path: String,
 }
 
 pub fn run(context: &Context, Options { folder, when, filter }: &Options) -> Result<()> {
     let index = write(&when.at().cut(&context.job()?)?, filter, folder)?;
     context.print(&index, || {
+        let joined = match index.joined.len() {
+            0 => String::new(),
+            count => format!(" and {}", show::count(count, "joined array")),
+        };
         show::printable(&format!(
-            "Exported {} ({}) from {} to {}",
+            "Exported {} ({}){joined} from {} to {}",
             show::count(index.files.len(), "value"),
             show::size(index.files.iter().map(|file| file.size).sum()),
             show::cut_name(index.checkpoint),
@@ -83,11 +94,17 @@ pub fn write(cut: &Cut, filter: &Filter, path: &Path) -> Result<Index> {
             let key = key.into();
             let type_name = value_type.name();
             let size = item.size();
-            files.push(Exported { rank, key, type_name, size, path });
+            // A plain array's file says all that there is to say.
+            let layout = match value_type {
+                Type::NdArray(array) => Some(array.into()),
+                _ => None,
+            };
+            files.push(Exported { rank, key, type_name, size, layout, path });
         }
     }
+    let joined = joined::write(cut, filter, &mut folder)?;
     let commits = cut.workers().iter().map(|state| state.commit()).collect();
-    let index = Index { checkpoint: cut.checkpoint(), commits, files };
+    let index = Index { checkpoint: cut.checkpoint(), commits, files, joined };
     folder.add_file(INDEX, &[show::json(&index)?.as_bytes(), b"\n"])?;
     folder.keep();
     Ok(index)
@@ -99,8 +116,11 @@ fn encode<'a>(value_type: &Type, value: Value<'a>) -> (&'static str, Vec<u8>, &'
     let bytes = value.bytes();
     match value_type {
         Type::Text if str::from_utf8(bytes).is_ok() => ("txt", Vec::new(), bytes),
-        Type::Array { dtype, shape } if Typed(value_type, bytes).with_value(|_| ()).is_ok() => {
-            ("npy", npy_header(dtype, shape), bytes)
+        Type::Array { .. } | Type::NdArray(_)
+            if Typed(value_type, bytes).with_value(|_| ()).is_ok() =>
+        {
+            let (extension, header) = npy::frame(&value_type.as_array().expect("it is an array"));
+            (extension, header, bytes)
         }
         Type::Integer | Type::Float | Type::Json => match show::value::to_json(value_type, value) {
             Some(json) => ("json", json.into(), b"\n"),
@@ -108,15 +128,4 @@ fn encode<'a>(value_type: &Type, value: Value<'a>) -> (&'static str, Vec<u8>, &'
         },
         _ => ("bin", Vec::new(), bytes),
     }
-}
-
-/// Version 1.0 of NumPy's format, in which the elements start at a multiple of 64 bytes.
-fn npy_header(dtype: &str, shape: &[u64]) -> Vec<u8> {
-    const MAGIC: &[u8] = b"\x93NUMPY\x01\x00";
-    const PREFIX: usize = MAGIC.len() + size_of::<u16>();
-    let shape: String = shape.iter().map(|dimension| format!("{dimension},")).collect();
-    let fields = format!("{{'descr': '{dtype}', 'fortran_order': False, 'shape': ({shape})}}");
-    let len = (PREFIX + fields.len() + 1).next_multiple_of(64) - PREFIX;
-    let padded = format!("{fields:<0$}\n", len - 1);
-    [MAGIC, &(len as u16).to_le_bytes(), padded.as_bytes()].concat()
 }
