@@ -11,10 +11,18 @@ use tests::{Daemon, Sandbox, process_state, signal, wait_for, wait_until};
 const LAUNCHER: &str = r#"
     echo $$ > launcher
     [ -e done ] || { setsid sleep 1000 & echo $! >> pids; }
+    mkfifo ended-$$ && exec 3<> ended-$$
     for rank in 0 1 2; do
-        RANK=$rank WORLD_SIZE=3 LOCAL_WORLD_SIZE=3 setsid "$@" & echo $! >> pids
+        {
+            RANK=$rank WORLD_SIZE=3 LOCAL_WORLD_SIZE=3 setsid "$@" & echo $! >> pids
+            wait $!
+            echo $? >&3
+        } &
     done
-    for rank in 0 1 2; do wait -n || exit; done
+    for rank in 0 1 2; do
+        read code <&3
+        [ $code = 0 ] || exit $code
+    done
 "#;
 const COUNT: &[&str] = &["actor", "launched"];
 
@@ -67,7 +75,7 @@ fn a_launch_that_exits_0_completes_the_job() {
     let sandbox = Sandbox::default();
     sandbox.write("done", "");
     let printed = spawn(&sandbox, "", COUNT).wait().expect(0, &["the job is complete"]).stdout;
-    assert!(printed.lines().any(|line| line == "rank 2 of 3 ends at 1"), "{printed}");
+    assert!(printed.lines().any(|line| line == "rank 2 ends at 1"), "{printed}");
     assert_eq!(spawn(&sandbox, "", COUNT).wait().expect(0, &["already complete"]).stdout, "");
     assert_eq!(numbers_in(&sandbox, "pids").len(), 3);
     spawn(&sandbox, "--fresh", COUNT).wait().expect(0, &["set aside"]);
