@@ -21,6 +21,7 @@ mod released;
 mod remounts;
 mod resize;
 mod resuming;
+mod rollback;
 mod scribbles;
 mod self_started;
 mod shared_memory;
