@@ -1,6 +1,7 @@
 //! A running `checkpointd`.
 
-use std::process::Child;
+use std::fs::File;
+use std::process::{Child, Command};
 
 use job_core::{Directory, JobState, Status, WorkerState, control};
 use nix::sys::signal::Signal;
@@ -16,16 +17,47 @@ pub struct Daemon<'a> {
     stderr: NamedTempFile,
 }
 
-impl<'a> Daemon<'a> {
-    pub(crate) fn new(
-        sandbox: &'a Sandbox,
-        child: Child,
-        stdout: NamedTempFile,
-        stderr: NamedTempFile,
-    ) -> Self {
-        Self { sandbox, child, stdout, stderr }
+impl Sandbox {
+    /// Starts `checkpointd run FLAGS -- WORKER`. `flags` are split at spaces.
+    pub fn spawn(&self, flags: &str, worker: &[&str]) -> Daemon<'_> {
+        let mut command = self.command("checkpointd");
+        command.arg("run").args(flags.split_whitespace());
+        if !worker.is_empty() {
+            command.arg("--").args(worker);
+        }
+        self.spawn_command(&mut command)
     }
 
+    /// Starts a daemon in any other way, with its output going to files.
+    pub fn spawn_command(&self, command: &mut Command) -> Daemon<'_> {
+        let stdout = NamedTempFile::new_in(self.path("")).unwrap();
+        let stderr = NamedTempFile::new_in(self.path("")).unwrap();
+        let to = |file: &NamedTempFile| File::options().append(true).open(file).unwrap();
+        let child = command.stdout(to(&stdout)).stderr(to(&stderr)).spawn().unwrap();
+        Daemon { sandbox: self, child, stdout, stderr }
+    }
+
+    /// Starts a job, and waits until its workers run.
+    #[track_caller]
+    pub fn start(&self, flags: &str, worker: &[&str]) -> Daemon<'_> {
+        let mut daemon = self.spawn(flags, worker);
+        daemon.wait_until_running();
+        daemon
+    }
+
+    /// Starts a job whose workers only sleep, so that the test can [`Sandbox::put`] in their place.
+    #[track_caller]
+    pub fn start_idle(&self, flags: &str) -> Daemon<'_> {
+        self.start(flags, &["sleep", "1000"])
+    }
+
+    /// Runs a job to its end.
+    pub fn run(&self, flags: &str, worker: &[&str]) -> Outcome {
+        self.spawn(flags, worker).wait()
+    }
+}
+
+impl Daemon<'_> {
     pub fn pid(&self) -> u32 {
         self.child.id()
     }

@@ -1,6 +1,6 @@
 //! A temporary working directory, with a job in `./checkpoints`.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -11,7 +11,7 @@ use serde_json::Value;
 use shm_registers::Place;
 
 use crate::sweeper::Sweeper;
-use crate::{Daemon, PATIENCE, binaries};
+use crate::{PATIENCE, binaries};
 
 /// Its processes, its files and its jobs' segments go when it is dropped, or the test is killed.
 pub struct Sandbox {
@@ -128,47 +128,6 @@ impl Sandbox {
     #[track_caller]
     pub fn ctl_json(&self, arguments: &[&str]) -> Value {
         serde_json::from_str(&self.ctl(&[&["--json"], arguments].concat()).ok()).unwrap()
-    }
-
-    /// Starts `checkpointd run FLAGS -- WORKER`. `flags` are split at spaces.
-    pub fn spawn(&self, flags: &str, worker: &[&str]) -> Daemon<'_> {
-        let mut command = self.command("checkpointd");
-        command.arg("run").args(flags.split_whitespace());
-        self.spawn_command(
-            command.args(if worker.is_empty() { &[][..] } else { &["--"] }).args(worker),
-        )
-    }
-
-    /// Starts a daemon in any other way, with its output going to files.
-    pub fn spawn_command(&self, command: &mut Command) -> Daemon<'_> {
-        let [stdout, stderr] =
-            [(); 2].map(|()| tempfile::NamedTempFile::new_in(&self.root).unwrap());
-        let to = |file: &tempfile::NamedTempFile| File::options().append(true).open(file).unwrap();
-        Daemon::new(
-            self,
-            command.stdout(to(&stdout)).stderr(to(&stderr)).spawn().unwrap(),
-            stdout,
-            stderr,
-        )
-    }
-
-    /// Starts a job, and waits until its workers run.
-    #[track_caller]
-    pub fn start(&self, flags: &str, worker: &[&str]) -> Daemon<'_> {
-        let mut daemon = self.spawn(flags, worker);
-        daemon.wait_until_running();
-        daemon
-    }
-
-    /// Starts a job whose workers only sleep, so that the test can [`Sandbox::put`] in their place.
-    #[track_caller]
-    pub fn start_idle(&self, flags: &str) -> Daemon<'_> {
-        self.start(flags, &["sleep", "1000"])
-    }
-
-    /// Runs a job to its end.
-    pub fn run(&self, flags: &str, worker: &[&str]) -> Outcome {
-        self.spawn(flags, worker).wait()
     }
 
     /// `ctl put`, as a rank.

@@ -7,7 +7,7 @@ use iceoryx2::port::writer::EntryHandleMut;
 use iceoryx2::prelude::*;
 use tempfile::TempDir;
 
-use super::{Scanner, Writer};
+use super::contender::{Scanner, Writer};
 use crate::rig::{self, KIB, MIB};
 
 pub fn writer(size: usize) -> Result<Box<dyn Writer>> {

@@ -11,7 +11,7 @@ use redis::Commands;
 use rusqlite::Connection;
 use tempfile::TempDir;
 
-use super::{KEY, Scanner, Writer};
+use super::contender::{KEY, Scanner, Writer};
 use crate::rig::{self, GIB, Process};
 
 pub struct Lmdb(Env, Database<Bytes, Bytes>, TempDir);

@@ -11,7 +11,7 @@ use memmap2::{MmapOptions, MmapRaw};
 use nix::libc;
 use tempfile::TempDir;
 
-use super::{Scanner, Writer};
+use super::contender::{Scanner, Writer};
 use crate::rig;
 
 const HEADER: usize = 4096;

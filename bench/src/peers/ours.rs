@@ -2,7 +2,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::{KEY, Scanner, Writer};
+use super::contender::{KEY, Scanner, Writer};
 use crate::rig::{self, Job, Rig};
 
 pub struct Checkpointd {
