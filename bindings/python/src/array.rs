@@ -3,7 +3,7 @@
 use std::ffi::{c_char, c_int};
 use std::{ptr, slice};
 
-use job::{ErrorKind, Type};
+use job::{ErrorKind, Order, Type};
 use once_cell::race::OnceBox;
 use pyo3::prelude::*;
 use pyo3::types::{PyCapsule, PyDict, PyString, PyTuple};
@@ -96,8 +96,15 @@ impl NumPy {
         &self,
         shape: Bound<'py, PyTuple>,
         dtype: &str,
+        order: Order,
     ) -> PyResult<Bound<'py, PyAny>> {
-        self.array.bind(shape.py()).call1((shape, dtype))
+        let py = shape.py();
+        match order {
+            Order::RowMajor => self.array.bind(py).call1((shape, dtype)),
+            Order::ColumnMajor => {
+                self.array.bind(py).call1((shape, dtype, py.None(), 0, py.None(), "F"))
+            }
+        }
     }
 
     /// `array` must be a `numpy.ndarray`, and not of a subclass.

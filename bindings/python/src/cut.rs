@@ -3,15 +3,15 @@
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use job::{ErrorKind, Type};
+use job::{ErrorKind, Order, Type};
 use pyo3::exceptions::{PyIndexError, PyKeyError};
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyIterator, PyList, PyTuple};
+use pyo3::types::{PyDict, PyIterator, PyList, PyMapping, PyTuple};
 
 use crate::array::NumPy;
-use crate::decode;
 use crate::error::{Failure, Result};
 use crate::limits::LARGE;
+use crate::{decode, global, piece};
 
 /// Opens the job in a directory for reading, whether or not it is running.
 #[pyfunction]
@@ -60,6 +60,11 @@ impl Cut {
         Self { held: Mutex::new(Some(Arc::new(cut))), commits }
     }
 
+    fn read_into(&self, py: Python, targets: &[(String, Bound<PyAny>)]) -> Result<Vec<String>> {
+        let cut = self.held()?;
+        global::read_into(targets, |reads| py.detach(|| global::run_all(reads, &cut.arrays())))
+    }
+
     fn held(&self) -> Result<Arc<job::Cut>> {
         self.held.lock().unwrap_or_else(PoisonError::into_inner).clone().ok_or_else(|| {
             let message =
@@ -75,6 +80,28 @@ impl Cut {
     #[getter]
     fn shared(this: Py<Self>) -> State {
         State { cut: this, rank: None }
+    }
+
+    /// The global array that the workers' pieces of a key make up, or None.
+    fn array<'py>(&self, py: Python<'py>, key: &str) -> Result<Option<Bound<'py, PyAny>>> {
+        let cut = self.held()?;
+        let Some(whole) = py.detach(|| cut.arrays().covered_type(key))? else { return Ok(None) };
+        let size = whole.size()? as usize;
+        let (array, _) =
+            decode::allocate(py, &Type::from(whole), size).map_err(|it| it.about_key(key))?;
+        self.read_array(key.into(), array.clone())?;
+        Ok(Some(array))
+    }
+
+    /// Fills an array, or a `Piece` of one, from the workers' pieces of a key. Returns False if there
+    /// are none.
+    fn read_array(&self, key: String, into: Bound<PyAny>) -> Result<bool> {
+        Ok(self.read_into(into.py(), &[(key, into)])?.is_empty())
+    }
+
+    /// As `read_array`, for each key and array of a dict. Returns the keys that have no pieces.
+    fn read_arrays(&self, targets: &Bound<PyMapping>) -> Result<Vec<String>> {
+        self.read_into(targets.py(), &global::targets_of(targets)?)
     }
 
     fn __len__(&self) -> usize {
@@ -129,13 +156,24 @@ impl State {
         let find = || self.within(&cut).view(key, is_viewed);
         let found = if cut.checkpoint().is_some() { py.detach(find) } else { find() };
         let Some(value) = found? else { return Ok(None) };
-        let object = decode::type_of(value).map_err(Failure::from).and_then(|found| match found {
-            Type::Array { dtype, shape } if value.bytes().len() >= LARGE => {
-                let address = value.bytes().as_ptr().expose_provenance();
-                let base = ViewBase { _cut: cut.clone(), address, dtype, shape };
-                Ok(NumPy::import(py)?.module.bind(py).call_method1("asarray", (base,))?)
+        let object = decode::type_of(value).map_err(Failure::from).and_then(|found| {
+            match found.as_array() {
+                Some(array) if value.bytes().len() >= LARGE => {
+                    decode::check_numpy_has(&array.dtype)?;
+                    let address = value.bytes().as_ptr().expose_provenance();
+                    let mut shape = piece::own_shape(&array).to_vec();
+                    let is_transposed = array.order == Order::ColumnMajor;
+                    if is_transposed {
+                        shape.reverse();
+                    }
+                    let base =
+                        ViewBase { _cut: cut.clone(), address, dtype: array.dtype.clone(), shape };
+                    let view =
+                        NumPy::import(py)?.module.bind(py).call_method1("asarray", (base,))?;
+                    piece::wrap(if is_transposed { view.getattr("T")? } else { view }, &array)
+                }
+                _ => decode::copy(py, &found, value.bytes()),
             }
-            other => decode::copy(py, &other, value.bytes()),
         });
         object.map(Some).map_err(|failure| failure.about_key(key))
     }

@@ -11,6 +11,7 @@ use pyo3::types::{IntoPyDict, PyBytes, PyFloat, PyInt, PyString, PyTuple};
 use crate::array::{NumPy, SCALAR_MARK};
 use crate::error::{Failure, Result};
 use crate::limits::LARGE;
+use crate::piece;
 
 /// A value's type, checked against its size.
 pub fn type_of(value: Value) -> job::Result<Type> {
@@ -41,7 +42,7 @@ pub fn copy<'py>(py: Python<'py>, value_type: &Type, bytes: &[u8]) -> Result<Bou
             }
             parsed => parsed?,
         },
-        (Type::Bytes | Type::Array { .. }, _) => {
+        (Type::Bytes | Type::Array { .. } | Type::NdArray(_), _) => {
             let (object, mut contents) = allocate(py, value_type, bytes.len())?;
             if bytes.len() < LARGE {
                 contents.fill(bytes)
@@ -52,6 +53,7 @@ pub fn copy<'py>(py: Python<'py>, value_type: &Type, bytes: &[u8]) -> Result<Bou
                 Type::Array { dtype, .. } if dtype.starts_with(SCALAR_MARK) => {
                     object.get_item(())?
                 }
+                Type::NdArray(array) => piece::wrap(object, array)?,
                 _ => object,
             }
         }
@@ -80,15 +82,24 @@ impl NewContents {
     }
 }
 
+pub fn check_numpy_has(dtype: &str) -> Result<()> {
+    if dtype.starts_with(['<', '>', '|', '=']) {
+        return Ok(());
+    }
+    Err(Failure::new(ErrorKind::Type, format!("NumPy has no element type {dtype}")))
+}
+
 /// A new array for an array, and a new `bytes` for any other type.
 pub fn allocate<'py>(
     py: Python<'py>,
     value_type: &Type,
     size: usize,
 ) -> Result<(Bound<'py, PyAny>, NewContents)> {
-    if let Type::Array { dtype, shape } = value_type {
+    if let Some(array) = value_type.as_array() {
+        check_numpy_has(&array.dtype)?;
         let numpy = NumPy::import(py)?;
-        let array = numpy.allocate(PyTuple::new(py, shape)?, dtype)?;
+        let shape = PyTuple::new(py, piece::own_shape(&array))?;
+        let array = numpy.allocate(shape, &array.dtype, array.order)?;
         let elements = &numpy.elements_of(&array)?.elements;
         if elements.size() != size {
             return Err(Failure::new(ErrorKind::Type, format!("NumPy has no {value_type}")));
@@ -106,6 +117,9 @@ pub fn allocate<'py>(
 
 /// The value in an object from [`allocate`], once that is filled.
 pub fn finish<'py>(object: Bound<'py, PyAny>, value_type: &Type) -> Result<Bound<'py, PyAny>> {
+    if let Type::NdArray(array) = value_type {
+        return piece::wrap(object, array);
+    }
     match object.cast::<PyBytes>() {
         Ok(bytes) if *value_type != Type::Bytes => copy(object.py(), value_type, bytes.as_bytes()),
         _ => Ok(object),

@@ -8,6 +8,7 @@ use crate::array::{BorrowedArray, Elements, NumPy};
 use crate::error::{Failure, Result, class_of};
 use crate::json;
 use crate::limits::LARGE;
+use crate::piece::Piece;
 use crate::refusal::utf8;
 
 /// A value's type, and whatever keeps its bytes alive.
@@ -90,6 +91,10 @@ impl<'py> Encoded<'py> {
             && let Some(numpy) = NumPy::if_imported(value.py())?
             && let Some((value_type, lent)) = numpy.lend(value)?
         {
+            return Ok(Self { value_type, owner: Owner::Array(Box::new(lent)) });
+        }
+        if let Ok(piece) = value.cast_exact::<Piece>() {
+            let (value_type, lent) = piece.get().lend(value.py())?;
             return Ok(Self { value_type, owner: Owner::Array(Box::new(lent)) });
         }
         Ok(Self { value_type: Type::Json, owner: Owner::Json(json::encode(value)?) })

@@ -6,8 +6,10 @@ mod cut;
 mod decode;
 mod encode;
 mod error;
+mod global;
 mod json;
 mod limits;
+mod piece;
 mod refusal;
 mod worker;
 
@@ -17,6 +19,8 @@ use pyo3::prelude::*;
 mod _native {
     #[pymodule_export]
     use crate::cut::{Cut, Job, State, open};
+    #[pymodule_export]
+    use crate::piece::Piece;
     #[pymodule_export]
     use crate::worker::{Worker, attach};
 

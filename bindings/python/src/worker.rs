@@ -19,6 +19,7 @@ use crate::cut::Cut;
 use crate::decode;
 use crate::encode::{Data, Encoded};
 use crate::error::{Failure, Result, class_of};
+use crate::global;
 use crate::limits::LARGE;
 
 /// How long a wait goes without looking for Ctrl-C.
@@ -96,6 +97,12 @@ impl Worker {
         Ok(py.detach(|| change::commit(&mut *self.shared.lock()?, &changes))?)
     }
 
+    fn read_into(&self, py: Python, targets: &[(String, Bound<PyAny>)]) -> Result<Vec<String>> {
+        global::read_into(targets, |reads| {
+            self.locked(py, LARGE, |worker| global::run_all(reads, &worker.arrays()))
+        })
+    }
+
     fn read<'py>(&self, py: Python<'py>, key: &str) -> Result<Option<Bound<'py, PyAny>>> {
         loop {
             let look = |value: Value| {
@@ -134,6 +141,22 @@ impl Worker {
         default: Option<Bound<'py, PyAny>>,
     ) -> Result<Option<Bound<'py, PyAny>>> {
         Ok(self.read(py, key).map_err(|failure| failure.about_key(key))?.or(default))
+    }
+
+    /// Restores an array, or a `Piece` of one, in place: from this worker's last commit, and beyond
+    /// that from the other ranks' pieces, also after a resize. Returns False if there is no such array.
+    fn read_array(&self, key: String, into: Bound<PyAny>) -> Result<bool> {
+        Ok(self.read_into(into.py(), &[(key, into)])?.is_empty())
+    }
+
+    /// As `read_array`, for each key and array of a dict. Returns the keys that are absent.
+    fn read_arrays(&self, targets: &Bound<PyMapping>) -> Result<Vec<String>> {
+        self.read_into(targets.py(), &global::targets_of(targets)?)
+    }
+
+    /// The job as it was before its last resize, or None if there has been none.
+    fn previous(&self, py: Python) -> Result<Option<Cut>> {
+        Ok(self.locked(py, LARGE, job::Worker::previous)?.map(Cut::new))
     }
 
     /// This worker's keys, in order.

@@ -27,7 +27,7 @@ from ._errors import (
     NotOwnerError,
     WrongTypeError,
 )
-from ._native import Cut, Job, State, Worker, attach, open
+from ._native import Cut, Job, Piece, State, Worker, attach, open
 from ._native import __version__ as __version__
 
 __all__ = [
@@ -44,6 +44,7 @@ __all__ = [
     "NotFoundError",
     "NotInJobError",
     "NotOwnerError",
+    "Piece",
     "State",
     "Worker",
     "WrongTypeError",
