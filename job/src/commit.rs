@@ -156,6 +156,17 @@ impl<'w> Commit<'w> {
         outcome
     }
 
+    pub(crate) fn worker(&self) -> &Worker {
+        self.worker
+    }
+
+    /// Makes the commit fail, unless an earlier change has.
+    #[cold]
+    pub(crate) fn fail(&mut self, error: Error) -> &mut Self {
+        self.failure.get_or_insert(error);
+        self
+    }
+
     #[cold]
     fn doubt(&mut self, key: &str) {
         self.doubtful.get_or_insert_default().insert(key.to_owned());

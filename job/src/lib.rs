@@ -40,6 +40,7 @@ mod commit;
 mod cut;
 mod daemon_command;
 mod engine;
+mod files;
 #[doc(hidden)]
 pub mod internal;
 mod outside;

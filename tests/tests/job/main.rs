@@ -7,6 +7,7 @@ mod demo;
 mod directories;
 mod durability;
 mod examples;
+mod files;
 mod formats;
 mod full_mount;
 mod input;
