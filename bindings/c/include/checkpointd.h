@@ -22,12 +22,22 @@
 #endif
 
 /**
+ * The last index changes fastest, as in C.
+ */
+#define CHECKPOINTD_ROW_MAJOR 0
+
+/**
+ * The first index changes fastest, as in Fortran.
+ */
+#define CHECKPOINTD_COLUMN_MAJOR 1
+
+/**
  * How a call ended. Errors are negative, and later releases may add more of them.
  */
 typedef enum checkpointd_status {
     CHECKPOINTD_OK = 0,
     /**
-     * There is no such key. The result is left as it was, so it can hold a default.
+     * There is no such key or step. The result is left as it was, so it can hold a default.
      */
     CHECKPOINTD_ABSENT = 1,
     /**
@@ -103,6 +113,10 @@ typedef enum checkpointd_type {
      * Elements in row-major order.
      */
     CHECKPOINTD_ARRAY = 5,
+    /**
+     * Elements in column-major order, as from Fortran.
+     */
+    CHECKPOINTD_COLUMN_MAJOR_ARRAY = 6,
 } checkpointd_type;
 
 /**
@@ -141,7 +155,7 @@ typedef struct checkpointd_change {
 } checkpointd_change;
 
 /**
- * A value's type and size.
+ * A value's type and size. A piece is described as an array of its own shape.
  */
 typedef struct checkpointd_info {
     enum checkpointd_type value_type;
@@ -222,6 +236,12 @@ struct checkpointd_change checkpointd_patch(const char *key,
 CHECKPOINTD_MUST_USE struct checkpointd_change checkpointd_delete(const char *key);
 
 /**
+ * Gives the commit a step, which is larger than the last. Once a job commits steps, all its ranks
+ * go on from the same one after a failure.
+ */
+CHECKPOINTD_MUST_USE struct checkpointd_change checkpointd_set_step(int64_t step);
+
+/**
  * Opens the job in a directory for reading, whether or not it is running.
  */
 CHECKPOINTD_MUST_USE
@@ -268,6 +288,101 @@ const struct checkpointd_state *checkpointd_cut_worker(const struct checkpointd_
  * The shared keys, each with its last write. Valid as long as the cut.
  */
 const struct checkpointd_state *checkpointd_cut_shared(const struct checkpointd_cut *cut);
+
+/**
+ * Makes `size` bytes a region, which checkpointd_restore fills and checkpointd_save commits under
+ * the key `name`. The name is copied; the bytes must be valid at each of those calls. Again with
+ * the same name, this moves or resizes the region.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_protect(const struct checkpointd_worker *worker,
+                                            const char *name,
+                                            void *data,
+                                            size_t size);
+
+/**
+ * As checkpointd_protect, for an array that ctl and Python can show. `dtype` is as in
+ * checkpointd_set_array, and `order` is CHECKPOINTD_ROW_MAJOR or CHECKPOINTD_COLUMN_MAJOR. The
+ * dtype and the shape are copied.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_protect_array(const struct checkpointd_worker *worker,
+                                                  const char *name,
+                                                  void *data,
+                                                  size_t size,
+                                                  const char *dtype,
+                                                  int order,
+                                                  size_t dimensions,
+                                                  const uint64_t *shape);
+
+/**
+ * As checkpointd_protect_array, for this rank's piece of an array of `global_shape`. It starts at
+ * `offset`, and may be empty. A restore fills it from whichever ranks saved those elements, so
+ * pieces survive a resize. For a value that all ranks have alike, each protects the whole array.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_protect_piece(const struct checkpointd_worker *worker,
+                                                  const char *name,
+                                                  void *data,
+                                                  size_t size,
+                                                  const char *dtype,
+                                                  int order,
+                                                  size_t dimensions,
+                                                  const uint64_t *shape,
+                                                  const uint64_t *global_shape,
+                                                  const uint64_t *offset);
+
+/**
+ * Makes a file, or a folder of files and folders, a region. A save reads it, so close the files
+ * first. A restore writes it, and removes whatever else the folder holds: give each rank a folder
+ * of its own. The path is copied.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_protect_path(const struct checkpointd_worker *worker,
+                                                 const char *name,
+                                                 const char *file_or_folder);
+
+/**
+ * Forgets a region, and has the next save remove its key. Returns CHECKPOINTD_ABSENT if there is
+ * none of this name.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_unprotect(const struct checkpointd_worker *worker,
+                                              const char *name);
+
+/**
+ * Tells the type and size of what was saved under a name, so that a program can allocate before it
+ * protects. For a piece it describes the whole array, also after a resize.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_describe_saved(const struct checkpointd_worker *worker,
+                                                   const char *name,
+                                                   struct checkpointd_info *info);
+
+/**
+ * Fills every region from the step that this worker goes on from, and sets `step` to it. At the
+ * first start it returns CHECKPOINTD_ABSENT, and changes nothing. A region that was not saved, or
+ * with another type or size, is an error, and then none is changed.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_restore(const struct checkpointd_worker *worker,
+                                            int64_t *step);
+
+/**
+ * Commits every region under a step, which is larger than the last. All ranks save the same steps.
+ * It costs about a copy, and waits for no other rank.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_save(const struct checkpointd_worker *worker,
+                                         int64_t step);
+
+/**
+ * Reads the worker's newest step: after a restart, the one that it goes on from. Before the first
+ * it returns CHECKPOINTD_ABSENT.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_get_step(const struct checkpointd_state *state,
+                                             int64_t *step);
 
 /**
  * Reads an integer.
@@ -349,7 +464,27 @@ const char *checkpointd_status_text(int status);
 CHECKPOINTD_MUST_USE enum checkpointd_status checkpointd_attach(struct checkpointd_worker **worker);
 
 /**
- * Gives up the rank and frees the handle, which may be NULL. Exiting does the same.
+ * Attaches to the job in a directory, as the rank that mpirun, srun or another launcher started this
+ * process as, or else as the only one. It starts a daemon if none runs, with the settings in the
+ * file that CHECKPOINTD_CONFIG names, and returns once all ranks have arrived.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_attach_dir(const char *directory,
+                                               struct checkpointd_worker **worker);
+
+/**
+ * As checkpointd_attach_dir, as `rank` of `workers`. MPI programs should use this, with the numbers
+ * that MPI gives them: it notices copies of the program that each believe to be the only one.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_attach_rank(const char *directory,
+                                                size_t rank,
+                                                size_t workers,
+                                                struct checkpointd_worker **worker);
+
+/**
+ * Gives up the rank and frees the handle, which may be NULL. Exiting does the same. If the ranks
+ * started the daemon, the last of them waits here for the last checkpoint.
  */
 void checkpointd_detach(struct checkpointd_worker *worker);
 
@@ -410,6 +545,23 @@ enum checkpointd_status checkpointd_wait_for_change(const struct checkpointd_wor
 CHECKPOINTD_MUST_USE
 enum checkpointd_status checkpointd_checkpoint(const struct checkpointd_worker *worker,
                                                uint64_t *id);
+
+/**
+ * As checkpointd_checkpoint, for a checkpoint of exactly this worker's step that has a label and is
+ * never pruned. Every rank should call it, before its next step.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_checkpoint_with_label(const struct checkpointd_worker *worker,
+                                                          const char *label,
+                                                          uint64_t *id);
+
+/**
+ * Takes a cut of the job as it was before its last resize, with the keys of each old rank. Returns
+ * CHECKPOINTD_ABSENT if it was never resized. Give it back with checkpointd_cut_free.
+ */
+CHECKPOINTD_MUST_USE
+enum checkpointd_status checkpointd_previous(const struct checkpointd_worker *worker,
+                                             struct checkpointd_cut **cut);
 
 /**
  * Gives a number larger than any that a call by any worker gave before this one began, also across

@@ -1,7 +1,9 @@
 //! The caller's pointers as references. Each function relies on the crate's contract.
 
-use std::ffi::{CStr, c_char};
+use std::ffi::{CStr, OsStr, c_char};
 use std::mem::MaybeUninit;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use job::{Error, ErrorKind, Result};
 
@@ -32,6 +34,19 @@ pub unsafe fn text<'a>(start: *const c_char, name: &str) -> Result<&'a str> {
     // SAFETY: the caller's promise.
     let string = unsafe { string(start, name) }?;
     string.to_str().map_err(|_| invalid(format!("{name} is not UTF-8")))
+}
+
+/// # Safety
+/// As for [`string`].
+pub unsafe fn path<'a>(start: *const c_char, name: &str) -> Result<&'a Path> {
+    // SAFETY: the caller's promise.
+    let string = unsafe { string(start, name) }?;
+    Ok(Path::new(OsStr::from_bytes(string.to_bytes())))
+}
+
+#[inline]
+pub fn step_number(step: i64) -> Result<u64> {
+    u64::try_from(step).map_err(|_| invalid(format!("the step is {step}, and steps start at 0")))
 }
 
 /// # Safety

@@ -5,7 +5,7 @@ use std::ptr;
 
 use job::{Result, Type, Typed};
 
-use crate::arguments::{invalid, slice, string, text};
+use crate::arguments::{invalid, slice, step_number, string, text};
 
 // Programs store these in a `Change` only through the functions below.
 const BYTES: u32 = 1;
@@ -16,6 +16,7 @@ const JSON: u32 = 5;
 const ARRAY: u32 = 6;
 const PATCH: u32 = 7;
 const DELETE: u32 = 8;
+const STEP: u32 = 9;
 
 /// One change to one key, made by checkpointd_set_*, checkpointd_patch or checkpointd_delete. Its
 /// fields are private. It borrows its key and data, and does nothing until it is committed.
@@ -37,6 +38,8 @@ pub enum Action<'a> {
     Put(Typed<'a>),
     Patch(u64, &'a [u8]),
     Delete,
+    /// It has no key.
+    Step(u64),
 }
 
 impl Change {
@@ -67,6 +70,9 @@ impl Change {
         let array;
         // SAFETY: the caller's promise covers every pointer in the change.
         unsafe {
+            if self.action == STEP {
+                return Ok(apply("", Action::Step(step_number(self.number as i64)?)));
+            }
             if !(BYTES..=DELETE).contains(&self.action) {
                 return Err(invalid("a change was not made by a checkpointd_ function"));
             }
@@ -171,4 +177,12 @@ pub extern "C" fn checkpointd_patch(
 #[must_use]
 pub extern "C" fn checkpointd_delete(key: *const c_char) -> Change {
     Change::with_number(DELETE, key, 0)
+}
+
+/// Gives the commit a step, which is larger than the last. Once a job commits steps, all its ranks
+/// go on from the same one after a failure.
+#[unsafe(no_mangle)]
+#[must_use]
+pub extern "C" fn checkpointd_set_step(step: i64) -> Change {
+    Change::with_number(STEP, ptr::null(), step as u64)
 }

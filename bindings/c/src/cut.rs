@@ -1,10 +1,9 @@
 //! Cuts, and reading a job from outside.
 
-use std::ffi::{OsStr, c_char};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::c_char;
 use std::sync::Arc;
 
-use crate::arguments::{give, release, required, string};
+use crate::arguments::{give, path, release, required};
 use crate::state::State;
 use crate::status::Status;
 
@@ -35,11 +34,7 @@ impl Cut {
 #[must_use]
 pub unsafe extern "C" fn checkpointd_open(directory: *const c_char, job: *mut *mut Job) -> Status {
     // SAFETY: the crate's contract.
-    unsafe {
-        give(job, || {
-            job::open(OsStr::from_bytes(string(directory, "the directory")?.to_bytes())).map(Job)
-        })
-    }
+    unsafe { give(job, || job::open(path(directory, "the directory")?).map(Job)) }
 }
 
 /// Frees the handle, which may be NULL. Its cuts stay valid.

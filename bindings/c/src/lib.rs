@@ -12,6 +12,8 @@
 mod arguments;
 mod change;
 mod cut;
+mod protect;
+mod regions;
 mod state;
 mod status;
 mod worker;

@@ -4,7 +4,7 @@ use std::ffi::{CString, c_char, c_void};
 use std::ptr;
 use std::sync::Arc;
 
-use job::{Error, ErrorKind, FromValue, Result, SharedWorker, Type, Value};
+use job::{Error, ErrorKind, FromValue, Order, Part, Result, SharedWorker, Type, Value};
 
 use crate::arguments::{invalid, out, put, required, text};
 use crate::status::Status::{self, CheckpointdAbsent, CheckpointdOk};
@@ -30,9 +30,11 @@ pub enum ValueType {
     CheckpointdJson = 4,
     /// Elements in row-major order.
     CheckpointdArray = 5,
+    /// Elements in column-major order, as from Fortran.
+    CheckpointdColumnMajorArray = 6,
 }
 
-/// A value's type and size.
+/// A value's type and size. A piece is described as an array of its own shape.
 #[repr(C)]
 pub struct Info {
     value_type: ValueType,
@@ -45,22 +47,30 @@ pub struct Info {
 }
 
 impl Info {
-    fn of(value: Value) -> Result<Self> {
-        let found = value.value_type()?;
-        let (value_type, dtype, shape) = match &found {
-            Type::Bytes => (ValueType::CheckpointdBytes, "", &[][..]),
-            Type::Text => (ValueType::CheckpointdText, "", &[][..]),
-            Type::Integer => (ValueType::CheckpointdInt, "", &[][..]),
-            Type::Float => (ValueType::CheckpointdFloat, "", &[][..]),
-            Type::Json => (ValueType::CheckpointdJson, "", &[][..]),
-            Type::Array { dtype, shape } if dtype.len() < 32 && shape.len() <= 64 => {
-                (ValueType::CheckpointdArray, &dtype[..], &shape[..])
+    pub(crate) fn new(found: &Type, size: usize) -> Result<Self> {
+        let (value_type, dtype, shape) = match (found, found.as_array()) {
+            (Type::Bytes, _) => (ValueType::CheckpointdBytes, String::new(), Vec::new()),
+            (Type::Text, _) => (ValueType::CheckpointdText, String::new(), Vec::new()),
+            (Type::Integer, _) => (ValueType::CheckpointdInt, String::new(), Vec::new()),
+            (Type::Float, _) => (ValueType::CheckpointdFloat, String::new(), Vec::new()),
+            (Type::Json, _) => (ValueType::CheckpointdJson, String::new(), Vec::new()),
+            (_, Some(array)) if array.dtype.len() < 32 && array.shape.len() <= 64 => {
+                let value_type = match array.order {
+                    Order::ColumnMajor => ValueType::CheckpointdColumnMajorArray,
+                    _ => ValueType::CheckpointdArray,
+                };
+                let shape = match array.part {
+                    Part::Box { shape, .. } => shape,
+                    Part::Flat { len, .. } => vec![len],
+                    _ => array.shape,
+                };
+                (value_type, array.dtype, shape)
             }
             _ => return Err(Error::new(ErrorKind::Format, format!("C has no form for {found}"))),
         };
         Ok(Self {
             value_type,
-            size: value.bytes().len(),
+            size,
             dtype: std::array::from_fn(|at| dtype.as_bytes().get(at).map_or(0, |&c| c as c_char)),
             dimensions: shape.len(),
             shape: std::array::from_fn(|at| shape.get(at).copied().unwrap_or(0)),
@@ -127,6 +137,23 @@ fn misfit(needed: usize, size: usize) -> Error {
         ErrorKind::Type,
         format!("the value takes {needed} bytes, and the buffer has {size}"),
     )
+}
+
+/// Reads the worker's newest step: after a restart, the one that it goes on from. Before the first
+/// it returns CHECKPOINTD_ABSENT.
+#[unsafe(no_mangle)]
+#[must_use]
+pub unsafe extern "C" fn checkpointd_get_step(state: Option<&State>, step: *mut i64) -> Status {
+    guard(|| {
+        let found = match state_of(state)? {
+            State::Own(worker) => worker.lock()?.step(),
+            State::InCut(cut, rank) => part(cut, *rank).step(),
+        };
+        let Some(found) = found else { return Ok(CheckpointdAbsent) };
+        // SAFETY: the crate's contract.
+        unsafe { put(step, found as i64) }?;
+        Ok(CheckpointdOk)
+    })
 }
 
 /// Reads an integer.
@@ -207,7 +234,9 @@ pub unsafe extern "C" fn checkpointd_describe(
     info: *mut Info,
 ) -> Status {
     // SAFETY: the crate's contract.
-    unsafe { read(state, key, |value| put(info, Info::of(value)?)) }
+    unsafe {
+        read(state, key, |value| put(info, Info::new(&value.value_type()?, value.bytes().len())?))
+    }
 }
 
 /// Points to the bytes of a value in a cut, without a copy. They stay as they are until the cut is

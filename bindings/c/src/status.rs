@@ -12,7 +12,7 @@ use job::ErrorKind;
 #[allow(clippy::enum_variant_names, reason = "C has no namespaces")]
 pub enum Status {
     CheckpointdOk = 0,
-    /// There is no such key. The result is left as it was, so it can hold a default.
+    /// There is no such key or step. The result is left as it was, so it can hold a default.
     CheckpointdAbsent = 1,
     /// The timeout passed.
     CheckpointdTimeout = 2,

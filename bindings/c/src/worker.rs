@@ -1,15 +1,17 @@
 //! The worker's calls.
 
-use std::sync::{Arc, MutexGuard};
+use std::ffi::c_char;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use job::{Result, SharedWorker};
+use job::{Attach, Result, SharedWorker};
 
-use crate::arguments::{give, invalid, out, release, required, slice};
+use crate::arguments::{give, invalid, out, path, release, required, slice, text};
 use crate::change::{Action, Change};
 use crate::cut::Cut;
+use crate::regions::Regions;
 use crate::state::State;
-use crate::status::Status::{self, CheckpointdOk, CheckpointdTimeout};
+use crate::status::Status::{self, CheckpointdAbsent, CheckpointdOk, CheckpointdTimeout};
 use crate::status::guard;
 
 /// One worker of a job.
@@ -19,10 +21,30 @@ pub struct Worker {
     incarnation: u64,
     shared: Arc<SharedWorker>,
     own: State,
+    /// Taken only during a turn at the worker, which a forked child never gets.
+    regions: Mutex<Regions>,
+}
+
+impl Worker {
+    fn new(worker: job::Worker) -> Self {
+        let rank = worker.rank();
+        let workers = worker.workers();
+        let incarnation = worker.incarnation();
+        let shared = Arc::new(SharedWorker::from(worker));
+        let own = State::Own(shared.clone());
+        Self { rank, workers, incarnation, shared, own, regions: Mutex::default() }
+    }
+
+    pub(crate) fn lock_with_regions(
+        &self,
+    ) -> Result<(MutexGuard<'_, job::Worker>, MutexGuard<'_, Regions>)> {
+        let worker = self.shared.lock()?;
+        Ok((worker, self.regions.lock().unwrap_or_else(PoisonError::into_inner)))
+    }
 }
 
 #[inline(always)]
-fn lock(worker: Option<&Worker>) -> Result<MutexGuard<'_, job::Worker>> {
+pub(crate) fn lock(worker: Option<&Worker>) -> Result<MutexGuard<'_, job::Worker>> {
     required(worker, "the worker")?.shared.lock()
 }
 
@@ -31,19 +53,46 @@ fn lock(worker: Option<&Worker>) -> Result<MutexGuard<'_, job::Worker>> {
 #[unsafe(no_mangle)]
 #[must_use]
 pub unsafe extern "C" fn checkpointd_attach(worker: *mut *mut Worker) -> Status {
-    let attach = || {
-        let worker = job::attach()?;
-        let rank = worker.rank();
-        let workers = worker.workers();
-        let incarnation = worker.incarnation();
-        let shared = Arc::new(SharedWorker::from(worker));
-        Ok(Worker { rank, workers, incarnation, own: State::Own(shared.clone()), shared })
-    };
     // SAFETY: the crate's contract.
-    unsafe { give(worker, attach) }
+    unsafe { give(worker, || job::attach().map(Worker::new)) }
 }
 
-/// Gives up the rank and frees the handle, which may be NULL. Exiting does the same.
+/// Attaches to the job in a directory, as the rank that mpirun, srun or another launcher started this
+/// process as, or else as the only one. It starts a daemon if none runs, with the settings in the
+/// file that CHECKPOINTD_CONFIG names, and returns once all ranks have arrived.
+#[unsafe(no_mangle)]
+#[must_use]
+pub unsafe extern "C" fn checkpointd_attach_dir(
+    directory: *const c_char,
+    worker: *mut *mut Worker,
+) -> Status {
+    // SAFETY: the crate's contract.
+    unsafe {
+        give(worker, || Attach::to(path(directory, "the directory")?).attach().map(Worker::new))
+    }
+}
+
+/// As checkpointd_attach_dir, as `rank` of `workers`. MPI programs should use this, with the numbers
+/// that MPI gives them: it notices copies of the program that each believe to be the only one.
+#[unsafe(no_mangle)]
+#[must_use]
+pub unsafe extern "C" fn checkpointd_attach_rank(
+    directory: *const c_char,
+    rank: usize,
+    workers: usize,
+    worker: *mut *mut Worker,
+) -> Status {
+    // SAFETY: the crate's contract.
+    unsafe {
+        give(worker, || {
+            let directory = path(directory, "the directory")?;
+            Attach::to(directory).rank(rank, workers).attach().map(Worker::new)
+        })
+    }
+}
+
+/// Gives up the rank and frees the handle, which may be NULL. Exiting does the same. If the ranks
+/// started the daemon, the last of them waits here for the last checkpoint.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn checkpointd_detach(worker: *mut Worker) {
     // SAFETY: the crate's contract.
@@ -92,6 +141,7 @@ pub unsafe extern "C" fn checkpointd_commit(
                     Action::Put(value) => commit.put(key, value),
                     Action::Patch(offset, bytes) => commit.patch(key, offset, bytes),
                     Action::Delete => commit.delete(key),
+                    Action::Step(step) => commit.step(step),
                 };
             };
             // SAFETY: the crate's contract.
@@ -107,6 +157,7 @@ pub unsafe extern "C" fn checkpointd_commit(
 pub unsafe extern "C" fn checkpointd_put_shared(worker: Option<&Worker>, change: Change) -> Status {
     let apply = |key: &str, action: Action| match action {
         Action::Put(value) => lock(worker)?.put_shared(key, value).map(|_| CheckpointdOk),
+        Action::Step(_) => Err(invalid("a shared key is set without a step")),
         _ => Err(invalid("a shared key can be set, but not patched or deleted")),
     };
     // SAFETY: the crate's contract.
@@ -156,6 +207,42 @@ pub unsafe extern "C" fn checkpointd_checkpoint(worker: Option<&Worker>, id: *mu
             unsafe { id.write(saved) };
         }
         Ok(CheckpointdOk)
+    })
+}
+
+/// As checkpointd_checkpoint, for a checkpoint of exactly this worker's step that has a label and is
+/// never pruned. Every rank should call it, before its next step.
+#[unsafe(no_mangle)]
+#[must_use]
+pub unsafe extern "C" fn checkpointd_checkpoint_with_label(
+    worker: Option<&Worker>,
+    label: *const c_char,
+    id: *mut u64,
+) -> Status {
+    guard(|| {
+        // SAFETY: the crate's contract.
+        let label = unsafe { text(label, "the label") }?;
+        let saved = required(worker, "the worker")?.shared.checkpoint_with_label(label)?;
+        if !id.is_null() {
+            // SAFETY: the crate's contract.
+            unsafe { id.write(saved) };
+        }
+        Ok(CheckpointdOk)
+    })
+}
+
+/// Takes a cut of the job as it was before its last resize, with the keys of each old rank. Returns
+/// CHECKPOINTD_ABSENT if it was never resized. Give it back with checkpointd_cut_free.
+#[unsafe(no_mangle)]
+#[must_use]
+pub unsafe extern "C" fn checkpointd_previous(
+    worker: Option<&Worker>,
+    cut: *mut *mut Cut,
+) -> Status {
+    guard(|| {
+        let Some(previous) = lock(worker)?.previous()? else { return Ok(CheckpointdAbsent) };
+        // SAFETY: the crate's contract.
+        Ok(unsafe { give(cut, || Ok(Cut::new(previous))) })
     })
 }
 

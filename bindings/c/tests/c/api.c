@@ -10,17 +10,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-static void expect(int holds, int line, const char *what) {
-    if (!holds) {
-        fprintf(stderr, "line %d: %s (last error: %s)\n", line, what, checkpointd_last_error());
-        exit(1);
-    }
-}
-
-#define EXPECT(condition) expect(condition, __LINE__, #condition)
-#define OK(call) EXPECT((call) == CHECKPOINTD_OK)
-#define FAILS(call, error, words) \
-    EXPECT((call) == CHECKPOINTD_ERROR_##error && strstr(checkpointd_last_error(), words))
+#include "expect.h"
 
 static checkpointd_worker *w;
 static const checkpointd_state *own;

@@ -1,5 +1,7 @@
 //! C and C++ programs, built against the installed library and run under the daemon.
 
+mod protect;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -22,7 +24,10 @@ fn compiled(source: PathBuf, compiler: &str, libraries: &str) -> Sandbox {
     let built = std::env::current_exe().unwrap().parent().unwrap().to_owned();
     let mut make = sandbox.command("make");
     make.current_dir(package()).arg("install-built").env("BUILT", built);
-    Outcome::of(make.env("PREFIX", sandbox.path("a prefix"))).ok();
+    make.env("PREFIX", sandbox.path("a prefix")).env("FC", "no-such-compiler");
+    assert!(Outcome::of(&mut make).ok().contains("only the module's source is installed"));
+    assert!(sandbox.path("a prefix/include/checkpointd/src/checkpointd.f90").exists());
+    fs::copy(package().join("tests/c/expect.h"), sandbox.path("expect.h")).unwrap();
     fs::copy(source, sandbox.path("program.c")).unwrap();
     let script = format!(
         "export PKG_CONFIG_PATH=\"$PWD/a prefix/lib/pkgconfig\"
