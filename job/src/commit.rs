@@ -2,11 +2,17 @@
 
 use std::collections::BTreeSet;
 
+use shm_registers::Memory;
 use snapshot::keyed::{Keyed, Tag, reserved, shared};
 
 use crate::engine::Engine;
 use crate::worker::Worker;
-use crate::{Error, ErrorKind, Result, ToValue, Type};
+use crate::{Error, ErrorKind, Result, ToValue, Trusted, Type, parallel};
+
+/// From this many bytes on, the buffers of a commit outgrow a typical last-level cache.
+const UNCACHED: usize = 16 << 20;
+/// The bytes that a thread takes on at a time.
+const STRIDE: usize = 1 << 20;
 
 /// Changes to a worker's keys that take effect together, at [`Commit::commit`], or not at all.
 ///
@@ -74,6 +80,33 @@ impl<'w> Commit<'w> {
         std::mem::forget(guard);
         if value_type.syntax().is_some() {
             self.doubt(key);
+        }
+        self
+    }
+
+    /// As [`Commit::put`] for each of many arrays, whose keys differ, on several threads.
+    #[doc(hidden)]
+    pub fn put_all(&mut self, arrays: &[(&str, &Type, &[u8])], threads: usize) -> &mut Self {
+        let total = arrays.iter().map(|(_, _, bytes)| bytes.len()).sum();
+        let mut strides = Vec::new();
+        for &(key, array_type, bytes) in arrays {
+            if total < UNCACHED || !matches!(self.worker.engine, Engine::Native(_)) {
+                self.put(key, Trusted(array_type, bytes));
+                continue;
+            }
+            self.change(key, |engine| {
+                let Engine::Native(writer) = engine else { unreachable!("just checked") };
+                array_type.with_tag(bytes.len(), |tag| {
+                    let at = writer.reserve(key.as_bytes(), tag, bytes.len() as u64)?;
+                    strides.extend((at..).step_by(STRIDE).zip(bytes.chunks(STRIDE)));
+                    Ok(())
+                })
+            });
+        }
+        if let (None, Engine::Native(writer)) = (&self.failure, &self.worker.engine) {
+            let memory = writer.memory();
+            let copy = |(at, bytes)| Ok(memory.stream(at, bytes)?);
+            self.failure = parallel::run_all(strides, total, threads, copy).err();
         }
         self
     }

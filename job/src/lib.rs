@@ -44,6 +44,7 @@ mod files;
 #[doc(hidden)]
 pub mod internal;
 mod outside;
+mod parallel;
 mod presence;
 mod previous;
 mod remote;

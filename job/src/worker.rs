@@ -1,12 +1,13 @@
 //! A process's handle on its rank.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use job_core::control;
 use job_core::{Directory, Identity, JobSegment, Reader, Role};
 use shm_registers::Lease;
-use snapshot::keyed::{Tag, reserved, shared};
+use snapshot::keyed::{Tag, Version, reserved, shared};
 
 use crate::access::{Access, Cuts};
 use crate::engine::Engine;
@@ -144,17 +145,29 @@ impl Worker {
         self.read_named(&reserved::name(key), |value| value.to())?.transpose()
     }
 
-    #[allow(unsafe_code)]
     fn read_named<R>(&self, name: &[u8], look: impl FnOnce(Value) -> R) -> Result<Option<R>> {
         self.check_lease()?;
         let Some(version) = self.engine.keyed().find(name)? else { return Ok(None) };
         let tag = Tag { kind: version.kind, detail: &version.detail };
-        let bytes = match &self.engine {
-            // SAFETY: only this worker writes the range, and not while it is borrowed here.
-            Engine::Native(writer) => unsafe { writer.memory().lend(version.at, version.len) }?,
-            other => &other.keyed().read(&version)?,
-        };
-        Ok(Some(look(Value { tag, bytes })))
+        Ok(Some(look(Value { tag, bytes: &self.bytes_of(&version)? })))
+    }
+
+    pub(crate) fn own_bytes(&self, key: &str) -> Result<Option<Cow<'_, [u8]>>> {
+        self.check_lease()?;
+        let version = self.engine.keyed().find(key.as_bytes())?;
+        version.map(|version| self.bytes_of(&version)).transpose()
+    }
+
+    #[allow(unsafe_code)]
+    #[inline]
+    fn bytes_of(&self, version: &Version) -> Result<Cow<'_, [u8]>> {
+        Ok(match &self.engine {
+            Engine::Native(writer) => {
+                // SAFETY: only this worker writes the range, and not while it is borrowed here.
+                unsafe { writer.memory().lend(version.at, version.len) }?.into()
+            }
+            other => other.keyed().read(version)?.into(),
+        })
     }
 
     /// The length in bytes of a key's last committed value, which is not read.

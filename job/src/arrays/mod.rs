@@ -1,6 +1,7 @@
 //! Global arrays: reading any part of one, from whichever pieces cover it.
 
 mod blocks;
+mod many;
 mod pieces;
 
 use std::cell::{OnceCell, RefCell};
