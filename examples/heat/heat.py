@@ -2,9 +2,9 @@
 
     checkpointd run -n 4 --chaos 1s -- python heat.py --steps 20000
 
-Workers exchange borders through the snapshot, and through nothing else. A restarted worker finds
-its strip in its last commit and the borders in its neighbours', so the result has the same bits
-however often workers are killed.
+Each worker commits its strip under a step, as a piece of the plate, and reads the rows around it
+from its neighbours' pieces. After a kill all go on from one step, so the result has the same bits
+however often that happens. With --resize they go on with another number of workers.
 """
 
 import argparse
@@ -16,28 +16,35 @@ from numpy.typing import NDArray
 import checkpointd
 
 Grid = NDArray[np.float64]
-HOT, COLD = 100.0, 0.0
+HOT = 100.0
+COLD = 0.0
 
 
-def diffuse(strip: Grid, above: Grid, below: Grid) -> Grid:
-    """One explicit step. The plate's left and right edges are cold."""
-    padded = np.pad(np.vstack([above, strip, below]), ((0, 0), (1, 1)), constant_values=COLD)
+def diffuse(padded: Grid) -> Grid:
+    """One explicit step of all but the first and last row. The left and right edges are cold."""
+    padded = np.pad(padded, ((0, 0), (1, 1)), constant_values=COLD)
+    strip = padded[1:-1, 1:-1]
     around = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
     return strip + 0.2 * (around - 4 * strip)
 
 
-def commit(w: checkpointd.Worker, step: int, strip: Grid) -> None:
-    # A neighbour is at most one step behind, so the last two steps' borders are all it can need.
-    w.commit({"step": step, "strip": strip, f"borders{step % 2}": strip[[0, -1]]})
-
-
-def read(w: checkpointd.Worker, rank: int, step: int, key: str) -> Grid:
-    """Waits until a worker has reached `step`, and copies one of its arrays."""
+def wait_for_all(w: checkpointd.Worker, step: int) -> None:
     while True:
         with w.snapshot() as cut:
-            if cut[rank].get("step", -1) >= step:
-                return np.array(cut[rank][key])
+            if all(worker.step is not None and worker.step >= step for worker in cut):
+                return
         w.wait_for_change(since=cut)
+
+
+def read_rows(w: checkpointd.Worker, size: int, start: int, end: int) -> Grid:
+    """Rows of the plate at this worker's step. Above the plate it is hot, and below it cold."""
+    rows = np.full((end - start, size), COLD)
+    if start < 0:
+        rows[0] = HOT
+    first = max(start, 0)
+    inside = rows[first - start : min(end, size) - start]
+    w.read_array("plate", checkpointd.Piece(inside, (size, size), (first, 0)))
+    return rows
 
 
 def main() -> None:
@@ -45,26 +52,25 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=256, help="rows and columns of the plate")
     parser.add_argument("--steps", type=int, default=5000)
     options = parser.parse_args()
+    size = options.size
 
-    w = checkpointd.attach()
-    if options.size < w.workers:
+    w = checkpointd.attach("checkpoints")
+    if size < w.workers:
         parser.error("--size must give every worker a row")
-    if w.get("step") is None:
-        plate = np.full((options.size, options.size), COLD)
-        commit(w, 0, np.array_split(plate, w.workers)[w.rank])
+    start = size * w.rank // w.workers
+    end = size * (w.rank + 1) // w.workers
 
-    strip = w.get("strip")
-    above, below = np.full(options.size, HOT), np.full(options.size, COLD)
-    for step in range(w.get("step"), options.steps):
-        if w.rank > 0:
-            above = read(w, w.rank - 1, step, f"borders{step % 2}")[1]
-        if w.rank < w.workers - 1:
-            below = read(w, w.rank + 1, step, f"borders{step % 2}")[0]
-        strip = diffuse(strip, above, below)
-        commit(w, step + 1, strip)
+    def commit(step: int, strip: Grid) -> None:
+        w.commit({"plate": checkpointd.Piece(strip, (size, size), (start, 0))}, step=step)
+        wait_for_all(w, step)
+
+    if w.step is None:
+        commit(0, np.full((end - start, size), COLD))
+    for step in range(w.step or 0, options.steps):
+        commit(step + 1, diffuse(read_rows(w, size, start - 1, end + 1)))
 
     if w.rank == 0:
-        plate = np.vstack([read(w, rank, options.steps, "strip") for rank in range(w.workers)])
+        plate = read_rows(w, size, 0, size)
         digest = hashlib.sha256(plate.tobytes()).hexdigest()
         print(f"mean temperature {plate.mean():.6f}, SHA-256 {digest}")
 

@@ -1,6 +1,6 @@
 //! The changes of one commit, in a form that needs no Python.
 
-use job::{Result, Trusted, Type, Worker};
+use job::{Commit, Result, Trusted, Type, Worker};
 
 use crate::encode::Data;
 use crate::limits::LARGE;
@@ -50,8 +50,17 @@ pub fn is_small(worker: &Worker, changes: &[(&str, Change)]) -> Result<bool> {
 }
 
 #[inline(always)]
-pub fn commit(worker: &mut Worker, changes: &[(&str, Change)]) -> Result<u64> {
+pub fn commit(worker: &mut Worker, changes: &[(&str, Change)], step: Option<u64>) -> Result<u64> {
     let mut commit = worker.begin();
+    stage(&mut commit, changes)?;
+    if let Some(step) = step {
+        commit.step(step);
+    }
+    commit.commit()
+}
+
+#[inline(always)]
+pub fn stage(commit: &mut Commit, changes: &[(&str, Change)]) -> Result<()> {
     for &(key, change) in changes {
         match change {
             Change::Delete => commit.delete(key),
@@ -67,5 +76,5 @@ pub fn commit(worker: &mut Worker, changes: &[(&str, Change)]) -> Result<u64> {
             }
         };
     }
-    commit.commit()
+    Ok(())
 }

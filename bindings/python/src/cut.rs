@@ -11,6 +11,8 @@ use pyo3::types::{PyDict, PyIterator, PyList, PyMapping, PyTuple};
 use crate::array::NumPy;
 use crate::error::{Failure, Result};
 use crate::limits::LARGE;
+use crate::nested::{self, Tree};
+use crate::span::{self, Span, WholeTypes};
 use crate::{decode, global, piece};
 
 /// Opens the job in a directory for reading, whether or not it is running.
@@ -26,16 +28,18 @@ pub struct Job(job::Job);
 #[pymethods]
 impl Job {
     /// The last commits, or the newest checkpoint if the job's memory is gone. With `at`, the
-    /// checkpoint that has this id, or the "latest".
+    /// checkpoint that has this id, or the "latest", or the "line": the newest step of all ranks.
     #[pyo3(signature = (at = None))]
     fn snapshot(&self, py: Python, at: Option<&Bound<PyAny>>) -> Result<Cut> {
         Ok(Cut::new(match at {
             // This takes locks that a child needs too. Under the GIL, no thread forks meanwhile.
             None => self.0.snapshot(),
+            Some(at) if at.eq("line")? => self.0.snapshot_at_line(),
             Some(at) if at.eq("latest")? => py.detach(|| self.0.latest_checkpoint()),
             Some(at) => {
                 let id = at.extract().map_err(|_| {
-                    let message = format!("at={at:?} is neither a checkpoint's id nor 'latest'");
+                    let message =
+                        format!("at={at:?} is neither a checkpoint's id nor 'latest' nor 'line'");
                     Failure::new(ErrorKind::Invalid, message)
                 })?;
                 py.detach(|| self.0.snapshot_at(id))
@@ -60,8 +64,12 @@ impl Cut {
         Self { held: Mutex::new(Some(Arc::new(cut))), commits }
     }
 
-    fn read_into(&self, py: Python, targets: &[(String, Bound<PyAny>)]) -> Result<Vec<String>> {
-        let cut = self.held()?;
+    fn read_into(this: &Bound<Self>, targets: &[(String, Bound<PyAny>)]) -> Result<Vec<String>> {
+        let py = this.py();
+        if global::has_tensor(targets)? {
+            return Ok(nested::call(py, "read_arrays", (this, targets))?.extract()?);
+        }
+        let cut = this.get().held()?;
         global::read_into(targets, |reads| py.detach(|| global::run_all(reads, &cut.arrays())))
     }
 
@@ -83,25 +91,56 @@ impl Cut {
     }
 
     /// The global array that the workers' pieces of a key make up, or None.
-    fn array<'py>(&self, py: Python<'py>, key: &str) -> Result<Option<Bound<'py, PyAny>>> {
-        let cut = self.held()?;
+    fn array<'py>(this: &Bound<'py, Self>, key: &str) -> Result<Option<Bound<'py, PyAny>>> {
+        let py = this.py();
+        let cut = this.get().held()?;
         let Some(whole) = py.detach(|| cut.arrays().covered_type(key))? else { return Ok(None) };
         let size = whole.size()? as usize;
         let (array, _) =
             decode::allocate(py, &Type::from(whole), size).map_err(|it| it.about_key(key))?;
-        self.read_array(key.into(), array.clone())?;
+        Self::read_array(this, key.into(), array.clone())?;
         Ok(Some(array))
     }
 
     /// Fills an array, or a `Piece` of one, from the workers' pieces of a key. Returns False if there
     /// are none.
-    fn read_array(&self, key: String, into: Bound<PyAny>) -> Result<bool> {
-        Ok(self.read_into(into.py(), &[(key, into)])?.is_empty())
+    fn read_array(this: &Bound<Self>, key: String, into: Bound<PyAny>) -> Result<bool> {
+        Ok(Self::read_into(this, &[(key, into)])?.is_empty())
     }
 
     /// As `read_array`, for each key and array of a dict. Returns the keys that have no pieces.
-    fn read_arrays(&self, targets: &Bound<PyMapping>) -> Result<Vec<String>> {
-        self.read_into(targets.py(), &global::targets_of(targets)?)
+    fn read_arrays(this: &Bound<Self>, targets: &Bound<PyMapping>) -> Result<Vec<String>> {
+        Self::read_into(this, &global::targets_of(targets)?)
+    }
+
+    /// The step that all workers are on in this cut. None if they have none, or differ.
+    #[getter]
+    fn step(&self) -> Result<Option<u64>> {
+        Ok(self.held()?.step())
+    }
+
+    fn _previous(&self, py: Python) -> Result<Option<Self>> {
+        let cut = self.held()?;
+        Ok(py.detach(|| cut.previous())?.map(Self::new))
+    }
+
+    /// Of those keys that have pieces.
+    fn _whole_types<'py>(&self, py: Python<'py>, keys: Vec<String>) -> Result<WholeTypes<'py>> {
+        let cut = self.held()?;
+        let found = py.detach(|| -> job::Result<_> {
+            let arrays = cut.arrays();
+            let mut found = Vec::new();
+            for key in keys {
+                found.extend(arrays.covered_type(&key)?.map(|array| (key, array)));
+            }
+            Ok(found)
+        });
+        span::whole_types_for_python(py, found?)
+    }
+
+    fn _read_spans(&self, py: Python, spans: Vec<Span>, threads: usize) -> Result<()> {
+        let cut = self.held()?;
+        Ok(py.detach(|| span::read_all(&cut.arrays(), &spans, threads))?)
     }
 
     fn __len__(&self) -> usize {
@@ -158,8 +197,7 @@ impl State {
         let Some(value) = found? else { return Ok(None) };
         let object = decode::type_of(value).map_err(Failure::from).and_then(|found| {
             match found.as_array() {
-                Some(array) if value.bytes().len() >= LARGE => {
-                    decode::check_numpy_has(&array.dtype)?;
+                Some(array) if value.bytes().len() >= LARGE && !decode::is_tensor(&array) => {
                     let address = value.bytes().as_ptr().expose_provenance();
                     let mut shape = piece::own_shape(&array).to_vec();
                     let is_transposed = array.order == Order::ColumnMajor;
@@ -185,12 +223,28 @@ impl State {
     /// cut for as long as it lives.
     #[pyo3(signature = (key, default = None))]
     fn get<'py>(
-        &self,
-        py: Python<'py>,
+        this: &Bound<'py, Self>,
         key: &str,
         default: Option<Bound<'py, PyAny>>,
     ) -> Result<Option<Bound<'py, PyAny>>> {
-        Ok(self.read(py, key)?.or(default))
+        nested::resolve(this, key, this.get().read(this.py(), key)?, default)
+    }
+
+    /// The worker's newest step in the cut: None before its first, and for the shared keys.
+    #[getter]
+    fn step(&self) -> Result<Option<u64>> {
+        let cut = self.cut.get().held()?;
+        Ok(self.within(&cut).step())
+    }
+
+    fn _tree(&self, key: &str) -> Result<Option<Tree>> {
+        let cut = self.cut.get().held()?;
+        let found = self.within(&cut).items()?.find(|item| item.key() == key);
+        match found {
+            // From a checkpoint, reading anything else would take long.
+            Some(item) if item.value_type()? == Type::Json => Ok(item.read(Tree::in_value)?),
+            _ => Ok(None),
+        }
     }
 
     /// The keys, in order.
@@ -199,8 +253,8 @@ impl State {
         Ok(self.within(&cut).items()?.map(|item| item.key().into()).collect())
     }
 
-    fn __getitem__<'py>(&self, py: Python<'py>, key: &str) -> PyResult<Bound<'py, PyAny>> {
-        self.read(py, key)?.ok_or_else(|| PyKeyError::new_err(key.to_owned()))
+    fn __getitem__<'py>(this: &Bound<'py, Self>, key: &str) -> PyResult<Bound<'py, PyAny>> {
+        Self::get(this, key, None)?.ok_or_else(|| PyKeyError::new_err(key.to_owned()))
     }
 
     fn __contains__(&self, key: &str) -> Result<bool> {

@@ -2,7 +2,7 @@
 
 use std::ptr;
 
-use job::{ErrorKind, ToValue, Trusted, Type, Value};
+use job::{ArrayType, ErrorKind, Order, ToValue, Trusted, Type, Value};
 use pyo3::exceptions::PyValueError;
 use pyo3::ffi;
 use pyo3::prelude::*;
@@ -11,6 +11,7 @@ use pyo3::types::{IntoPyDict, PyBytes, PyFloat, PyInt, PyString, PyTuple};
 use crate::array::{NumPy, SCALAR_MARK};
 use crate::error::{Failure, Result};
 use crate::limits::LARGE;
+use crate::nested::{self, Tree};
 use crate::piece;
 
 /// A value's type, checked against its size.
@@ -28,6 +29,11 @@ pub fn copy<'py>(py: Python<'py>, value_type: &Type, bytes: &[u8]) -> Result<Bou
         Failure::new(ErrorKind::Damaged, format!("the value is not valid {value_type}: {cause}"))
     };
     let text = || str::from_utf8(bytes).map_err(|cause| damaged(&cause));
+    if *value_type == Type::Json
+        && let Some(tree) = Tree::in_json(bytes)
+    {
+        return Ok(Bound::new(py, tree)?.into_any());
+    }
     Ok(match (value_type, bytes.try_into()) {
         (Type::Integer, Ok(word)) => PyInt::new(py, i64::from_le_bytes(word)).into_any(),
         (Type::Integer, _) => {
@@ -82,11 +88,26 @@ impl NewContents {
     }
 }
 
-pub fn check_numpy_has(dtype: &str) -> Result<()> {
-    if dtype.starts_with(['<', '>', '|', '=']) {
-        return Ok(());
-    }
-    Err(Failure::new(ErrorKind::Type, format!("NumPy has no element type {dtype}")))
+/// Whether it was committed as one, or has an element type that NumPy lacks.
+pub fn is_tensor(array: &ArrayType) -> bool {
+    array.is_tensor || !array.dtype.starts_with(['<', '>', '|', '='])
+}
+
+fn allocate_tensor<'py>(
+    py: Python<'py>,
+    array: &ArrayType,
+    size: usize,
+) -> Result<(Bound<'py, PyAny>, NewContents)> {
+    let shape = PyTuple::new(py, piece::own_shape(array))?;
+    let is_transposed = array.order == Order::ColumnMajor;
+    let made = nested::call(py, "new_tensor", (&array.dtype, shape, is_transposed))?;
+    let (tensor, address, made_size): (_, usize, usize) = made.extract()?;
+    assert_eq!(made_size, size, "torch has another size for {array}");
+    let start = match size {
+        0 => ptr::dangling_mut(),
+        _ => ptr::with_exposed_provenance_mut(address),
+    };
+    Ok((tensor, NewContents { start, size }))
 }
 
 /// A new array for an array, and a new `bytes` for any other type.
@@ -96,7 +117,9 @@ pub fn allocate<'py>(
     size: usize,
 ) -> Result<(Bound<'py, PyAny>, NewContents)> {
     if let Some(array) = value_type.as_array() {
-        check_numpy_has(&array.dtype)?;
+        if is_tensor(&array) {
+            return allocate_tensor(py, &array, size);
+        }
         let numpy = NumPy::import(py)?;
         let shape = PyTuple::new(py, piece::own_shape(&array))?;
         let array = numpy.allocate(shape, &array.dtype, array.order)?;

@@ -8,6 +8,7 @@ use crate::array::{BorrowedArray, Elements, NumPy};
 use crate::error::{Failure, Result, class_of};
 use crate::json;
 use crate::limits::LARGE;
+use crate::nested::Tree;
 use crate::piece::Piece;
 use crate::refusal::utf8;
 
@@ -92,6 +93,9 @@ impl<'py> Encoded<'py> {
             && let Some((value_type, lent)) = numpy.lend(value)?
         {
             return Ok(Self { value_type, owner: Owner::Array(Box::new(lent)) });
+        }
+        if let Ok(tree) = value.cast_exact::<Tree>() {
+            return Ok(Self { value_type: Type::Json, owner: Owner::Json(tree.get().to_json()) });
         }
         if let Ok(piece) = value.cast_exact::<Piece>() {
             let (value_type, lent) = piece.get().lend(value.py())?;

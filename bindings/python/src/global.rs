@@ -81,6 +81,18 @@ pub fn read_into(
     Ok(absent.map(|(read, _)| read.key).collect())
 }
 
+/// Tensors are read by `_values.py`.
+pub fn has_tensor(targets: &[(String, Bound<PyAny>)]) -> PyResult<bool> {
+    for (_, into) in targets {
+        let piece = into.cast::<Piece>().ok().map(Bound::get);
+        let array = piece.map_or(into, |piece| piece.array.bind(into.py()));
+        if array.hasattr("data_ptr")? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 pub fn run_all(reads: &[Read], arrays: &Arrays) -> job::Result<Vec<bool>> {
     reads.iter().map(|read| read.run(arrays)).collect()
 }

@@ -1,16 +1,23 @@
 //! The native part of the Python module `checkpointd`.
 
 mod array;
+mod attach;
+mod bulk;
 mod change;
 mod cut;
 mod decode;
 mod encode;
 mod error;
 mod global;
+mod handle;
 mod json;
 mod limits;
+mod nested;
 mod piece;
 mod refusal;
+mod replicas;
+mod request;
+mod span;
 mod worker;
 
 use pyo3::prelude::*;
@@ -18,11 +25,17 @@ use pyo3::prelude::*;
 #[pymodule]
 mod _native {
     #[pymodule_export]
+    use crate::attach::{attach, exit_with_failure};
+    #[pymodule_export]
     use crate::cut::{Cut, Job, State, open};
+    #[pymodule_export]
+    use crate::nested::{Tree, check, is_plain};
     #[pymodule_export]
     use crate::piece::Piece;
     #[pymodule_export]
-    use crate::worker::{Worker, attach};
+    use crate::span::{check_part, prefer_huge_pages, sample};
+    #[pymodule_export]
+    use crate::worker::Worker;
 
     #[pymodule_export]
     #[allow(non_upper_case_globals)]

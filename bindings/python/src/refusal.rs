@@ -28,7 +28,7 @@ pub fn refusal(value: &Bound<PyAny>, nested: bool) -> Failure {
     let advice = if numpy.is_some_and(|numpy| numpy.is_scalar(value).unwrap_or(false)) {
         "commit value.item()"
     } else if nested && (is_array || is_buffer || value.is_instance_of::<PyBytes>()) {
-        "lists and dicts are kept as JSON, so give it a key of its own"
+        "a shared key holds lists and dicts as JSON, so give it a key of its own"
     } else if is_array {
         "commit numpy.asarray(value)"
     } else if is_buffer {
@@ -41,8 +41,8 @@ pub fn refusal(value: &Bound<PyAny>, nested: bool) -> Failure {
     {
         "commit list(value)"
     } else {
-        "nothing is pickled, so turn it into bytes, str, int, float, bool, None, a list, a dict or \
-         a NumPy array"
+        "nothing is pickled, so turn it into bytes, str, int, float, bool, None, a list, a dict, \
+         a NumPy array or a tensor"
     };
     let class = class_of(value);
     Failure::new(

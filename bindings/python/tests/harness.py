@@ -3,6 +3,8 @@
 import json
 import os
 import subprocess
+import sys
+import textwrap
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -37,6 +39,10 @@ class Sandbox:
         done = self.call(*command)
         assert done.returncode == 0, done.stderr
         return done.stdout
+
+    def python(self, program: str, *arguments: str) -> subprocess.CompletedProcess[str]:
+        """Runs a program that no daemon starts."""
+        return self.call(sys.executable, "-c", textwrap.dedent(program), *arguments)
 
     def run(self, flags: str, *worker: str) -> str:
         """Runs a job to its end, and returns what its workers printed."""

@@ -12,7 +12,7 @@ def test_heat_gives_the_same_bits_with_and_without_kills(sandbox: Sandbox) -> No
     heat = [sys.executable, str(REPOSITORY / "examples/heat/heat.py"), "--size=200"]
 
     def step(rank: int) -> int:
-        return int(checkpointd.open(sandbox.directory).snapshot()[rank].get("step", 0))
+        return checkpointd.open(sandbox.directory).snapshot()[rank].step or 0
 
     def kill_under_way(rank: int) -> None:
         # The workers run in lock-step, so this also waits for the last one killed.
@@ -26,9 +26,9 @@ def test_heat_gives_the_same_bits_with_and_without_kills(sandbox: Sandbox) -> No
     sandbox.stop()
 
     steps = f"--steps={step(0) + 100}"
-    killed = sandbox.run("-n 3", *heat, steps)
+    killed = sandbox.run("-n 2 --resize", *heat, steps)
     assert re.search(r"mean temperature [1-9].*SHA-256", killed)
-    assert killed == sandbox.run("-n 3 --dir calm", *heat, steps)
+    assert killed == sandbox.run("-n 2 --dir calm", *heat, steps)
     assert killed.split()[-1] == sandbox.run("-n 1 --dir alone", *heat, steps).split()[-1]
 
 

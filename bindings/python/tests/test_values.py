@@ -93,25 +93,18 @@ def test_what_would_change_is_refused_and_leaves_no_trace(w: Worker) -> None:
     endless: list[object] = []
     endless.append(endless)
     refused: list[tuple[object, type[Exception], str]] = [
-        ((1, 2), WrongTypeError, r"tuple .* list\(value\)"),
-        ({"a": [0, (1,)]}, WrongTypeError, r"at \['a'\]\[1\]: the type tuple"),
-        ({1: 2}, WrongTypeError, "keys are str, not int"),
         ({1}, WrongTypeError, "set"),
+        ({"a": [0, {1}]}, WrongTypeError, r"at \['a'\]\[1\]: the type set"),
+        (collections.defaultdict(list), WrongTypeError, r"dict\(value\)"),
         (bytearray(1), WrongTypeError, r"bytes\(value\)"),
-        (collections.Counter("a"), WrongTypeError, r"dict\(value\)"),
         (http.HTTPStatus.OK, WrongTypeError, "HTTPStatus"),
         (print, WrongTypeError, "nothing is pickled"),
-        ([b""], WrongTypeError, "a key of its own"),
-        ([np.zeros(1)], WrongTypeError, "a key of its own"),
-        ([np.float64(1)], WrongTypeError, r"item\(\)"),
         (np.str_("a"), WrongTypeError, r"item\(\)"),
         (type("Mine", (np.float64,), {})(1), WrongTypeError, "Mine"),
         (np.zeros(1, np.dtype("V8", metadata={"unit": "m"})), WrongTypeError, "metadata"),
         (np.array([None]), WrongTypeError, "pointers"),
         (np.zeros(1, "i4,f4"), WrongTypeError, "each field"),
         (np.ma.masked_equal([1, 2], 1), WrongTypeError, "MaskedArray"),
-        ([float("nan")], InvalidError, r"at \[0\]: .* no nan"),
-        ({"a": float("-inf")}, InvalidError, "no -inf"),
         ("\ud800", InvalidError, "surrogate"),
         (["\ud83d\ude00"], InvalidError, "surrogate"),
         (endless, InvalidError, "contains itself"),
@@ -124,6 +117,23 @@ def test_what_would_change_is_refused_and_leaves_no_trace(w: Worker) -> None:
         with pytest.raises(error, match=words):
             w.put_shared("bad", value)
     assert (w.commit({}), w.keys(), w.get("kept")) == (number + 1, ["kept", "void"], 1)
+
+
+def test_a_shared_key_takes_no_nested_value(w: Worker) -> None:
+    refused: list[tuple[object, type[Exception], str]] = [
+        ((1, 2), WrongTypeError, r"tuple .* list\(value\)"),
+        ({"a": [0, (1,)]}, WrongTypeError, r"at \['a'\]\[1\]: the type tuple"),
+        ({1: 2}, WrongTypeError, "keys are str, not int"),
+        (collections.Counter("a"), WrongTypeError, r"dict\(value\)"),
+        ([b""], WrongTypeError, "a key of its own"),
+        ([np.zeros(1)], WrongTypeError, "a key of its own"),
+        ([np.float64(1)], WrongTypeError, r"item\(\)"),
+        ([float("nan")], InvalidError, r"at \[0\]: .* no nan"),
+        ({"a": float("-inf")}, InvalidError, "no -inf"),
+    ]
+    for value, error, words in refused:
+        with pytest.raises(error, match=words):
+            w.put_shared("bad", value)
 
 
 def test_ctl_reads_what_python_commits(w: Worker, sandbox: Sandbox) -> None:
@@ -141,7 +151,7 @@ def test_numpy_is_optional(sandbox: Sandbox) -> None:
         w = checkpointd.attach()
         w.commit({"a": None, "b": [1], "c": b"xy"}, patch=[("c", 1, bytearray(b"z"))])
         try:
-            w.commit({"d": ()})
+            w.commit({"d": set()})
         except checkpointd.WrongTypeError:
             print([w.get(key) for key in w.keys()])
     """

@@ -1,7 +1,14 @@
 """Commit a worker's state to checkpointd, and read a job, live or stored.
 
-Start this with ``checkpointd run -n 4 -- python worker.py``. Killed at any point, it goes on from
-its last commit::
+This loop goes on from its last step each time that it is run, under any launcher::
+
+    state = checkpointd.protect({"model": model, "optimizer": optimizer}, dir="checkpoints")
+    for step in range(state.step, steps):
+        ...
+        state.commit(step + 1)
+
+Workers that run freely commit keys. Start this with ``checkpointd run -n 4 -- python worker.py``.
+Killed at any point, it goes on from its last commit::
 
     import checkpointd
 
@@ -13,6 +20,7 @@ its last commit::
         w.commit({"step": step, "total": total})
 """
 
+from ._attach import attach
 from ._errors import (
     DamagedError,
     Error,
@@ -27,8 +35,10 @@ from ._errors import (
     NotOwnerError,
     WrongTypeError,
 )
-from ._native import Cut, Job, Piece, State, Worker, attach, open
+from ._load import load
+from ._native import Cut, Job, Piece, State, Worker, open
 from ._native import __version__ as __version__
+from ._protect import Protected, protect
 
 __all__ = [
     "Cut",
@@ -45,9 +55,12 @@ __all__ = [
     "NotInJobError",
     "NotOwnerError",
     "Piece",
+    "Protected",
     "State",
     "Worker",
     "WrongTypeError",
     "attach",
+    "load",
     "open",
+    "protect",
 ]
