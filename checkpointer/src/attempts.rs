@@ -11,7 +11,7 @@ use job_core::{Status, WorkerState};
 use nix::sys::signal::Signal;
 use tracing::{info, warn};
 
-use crate::member::{Attendance, Member};
+use crate::member::{Attendance, Member, is_alive, launcher_of};
 use crate::run::Run;
 use crate::saver::Save;
 use crate::socket::Client;
@@ -25,6 +25,12 @@ struct Waiter {
     arrival: Arrival,
     client: Client,
     since: Instant,
+}
+
+impl Waiter {
+    fn has_lost_its_launcher(&self) -> bool {
+        launcher_of(&self.arrival, &self.client).is_some_and(|pid| !is_alive(pid))
+    }
 }
 
 /// What whoever drives the attempts has to act on.
@@ -111,7 +117,7 @@ impl Attempts {
                 return self.leave(rank, client, run);
             }
             Errand::Leave { .. } => client.refuse(
-                "the job has gone on without this process, so its last commits are not saved",
+                "the job has gone on without this process, so its last commits may not be saved",
             ),
             Errand::Join if self.members[rank].is_process_of(&arrival, &client) => {
                 client.refuse(format!(
@@ -241,6 +247,10 @@ impl Attempts {
             for visitor in self.take_waiting(|waiter| waiter.arrival.errand == Errand::Visit) {
                 visitor.client.reply(&self.admission(visitor.arrival.rank, run));
             }
+        }
+        // They could be taken for ranks of the next launch, if that has the same variables.
+        for orphan in self.take_waiting(Waiter::has_lost_its_launcher) {
+            orphan.client.refuse("the launcher has ended before all its ranks had arrived");
         }
         if self.waiting.is_empty() {
             return None;

@@ -54,8 +54,7 @@ impl Member {
 
     pub fn reconnect(&mut self, arrival: &Arrival, client: Client) {
         self.pid = client.pid();
-        // Its numbers mean nothing to us if it is in another pid namespace.
-        self.launcher = arrival.launcher.filter(|_| self.pid == Some(arrival.pid));
+        self.launcher = launcher_of(arrival, &client);
         self.client = Some(client);
     }
 
@@ -96,9 +95,7 @@ impl Member {
 
     /// `None` if it has no launcher that we know of.
     pub fn launcher_lives(&self) -> Option<bool> {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.launcher?));
-        let state = stat.ok().and_then(|stat| stat.rsplit_once(") ")?.1.chars().next());
-        Some(state.is_some_and(|state| !"ZX".contains(state)))
+        self.launcher.map(is_alive)
     }
 
     /// Returns whether there was a process.
@@ -116,4 +113,15 @@ impl Member {
         self.pid = None;
         self.client = None;
     }
+}
+
+pub(crate) fn launcher_of(arrival: &Arrival, client: &Client) -> Option<u32> {
+    // Its numbers mean nothing to us if it is in another pid namespace.
+    arrival.launcher.filter(|&pid| pid != 0 && client.pid() == Some(arrival.pid))
+}
+
+pub(crate) fn is_alive(pid: u32) -> bool {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat"));
+    let state = stat.ok().and_then(|stat| stat.rsplit_once(") ")?.1.chars().next());
+    state.is_some_and(|state| !"ZX".contains(state))
 }

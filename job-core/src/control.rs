@@ -121,6 +121,8 @@ pub enum Reply {
     Warning(String),
     /// For a rank in another pid namespace, to send itself.
     Signal(i32),
+    /// For a rank that has outlived a daemon: the new one cannot take the run up, for this reason.
+    TryLater(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -45,7 +45,7 @@ const LAUNCHERS: [Launcher; 5] = [
     },
     // Scripts and cluster operators set torchrun's two variables without it.
     Launcher {
-        name: "the launcher",
+        name: SCRIPT,
         rank: "RANK",
         size: "WORLD_SIZE",
         local_size: "LOCAL_WORLD_SIZE",
@@ -64,6 +64,7 @@ const LAUNCHERS: [Launcher; 5] = [
 ];
 const OPEN_MPI: &str = "Open MPI";
 const MPICH: &str = "MPICH";
+const SCRIPT: &str = "the launcher";
 const NO_LAUNCHER: &str = "the program";
 
 /// A process's place in a launch.
@@ -83,8 +84,9 @@ impl Placement {
         Self { launcher: NO_LAUNCHER, rank, workers, spans_hosts: false, launch: String::new() }
     }
 
-    pub fn has_launcher(&self) -> bool {
-        self.launcher != NO_LAUNCHER
+    /// Whether the parent stays for as long as the launch is healthy. A script need not.
+    pub fn has_lasting_parent(&self) -> bool {
+        ![NO_LAUNCHER, SCRIPT].contains(&self.launcher)
     }
 
     /// Tells it from the place that any other launcher gives.

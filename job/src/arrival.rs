@@ -56,6 +56,7 @@ pub(crate) fn enter(
             Ok(Admission { connection, run, incarnation, dies_with_daemon })
         }
         (Reply::Failed(reason), _) => Err(Error::new(ErrorKind::NotOwner, reason)),
+        (Reply::TryLater(reason), _) => Err(Error::new(ErrorKind::NoDaemon, reason)),
         _ => Err(Error::new(ErrorKind::Format, "the daemon is of another release: stop it")),
     }
 }

@@ -173,7 +173,7 @@ fn arrival_of(placement: &Placement, errand: Errand) -> Arrival {
         workers: placement.workers,
         launch: placement.launch.clone(),
         pid: std::process::id(),
-        launcher: placement.has_launcher().then(std::os::unix::process::parent_id),
+        launcher: placement.has_lasting_parent().then(std::os::unix::process::parent_id),
         settings: 0,
     }
 }

@@ -17,7 +17,8 @@ use nix::unistd::Pid;
 use crate::arrival::{self, Door, warn};
 use crate::{Error, ErrorKind, Result};
 
-const BETWEEN_TRIES: Duration = Duration::from_secs(1);
+/// The pause between two tries to start a daemon grows by a second each time, up to this.
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 /// Those who have yet to leave, for `exit`.
 static PRESENT: Mutex<Vec<Arc<Stay>>> = Mutex::new(Vec::new());
@@ -101,7 +102,7 @@ impl Stay {
                 Err(_) => {}
             }
             drop(connection);
-            std::thread::sleep(BETWEEN_TRIES);
+            std::thread::sleep(Duration::from_secs(tries + 1).min(LONGEST_PAUSE));
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use checkpointer::{Attempts, Checkpointer, Client, Run, Save, Turn};
-use job_core::control::{Errand, Reply, Request};
+use job_core::control::{Arrival, Errand, Reply, Request};
 use job_core::{Directory, Identity, JobState, Status};
 use nix::sys::signal::Signal;
 use tracing::{error, info, warn};
@@ -120,7 +120,11 @@ impl Launched {
     fn watch_launcher(&mut self, run: &mut Run) {
         let Some(launcher) = &mut self.launcher else { return };
         match launcher.watch() {
-            LaunchState::Due => launcher.start_if_due(),
+            LaunchState::Due => {
+                launcher.start_if_due();
+                // Shell ranks of the last launch may have come back during the pause.
+                self.attempts.close();
+            }
             LaunchState::Failed => {
                 self.attempts.look_at_members(run);
                 self.attempts.close();
@@ -173,6 +177,7 @@ impl Launched {
     fn wind_down(&mut self, run: &mut Run) -> Instant {
         let now = Instant::now();
         let is_out_of_time = now >= self.grace_ends;
+        self.pass_warnings_on();
         self.attempts.look_at_members(run);
         let mut has_launcher = false;
         // The ranks that wait for the new segment are its own.
@@ -366,8 +371,14 @@ impl Workers for Launched {
         if let Err(cause) = exit {
             let reason = cli_help::describe_error(cause);
             self.attempts.refuse_waiting(&reason);
-            for (_, client) in self.parked.drain(..) {
-                client.refuse(&reason);
+            for (request, client) in self.parked.drain(..) {
+                match request {
+                    // A refusal would end a rank whose commits are still safe in the segment.
+                    Request::Arrive(Arrival { errand: Errand::Return { .. }, .. }) => {
+                        client.reply(&Reply::TryLater(reason.clone()));
+                    }
+                    _ => client.refuse(&reason),
+                }
             }
         }
         if let Some(launcher) = &mut self.launcher {

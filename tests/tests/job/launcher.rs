@@ -128,6 +128,22 @@ fn shell_scripts_are_ranks_too() {
 }
 
 #[test]
+fn a_shell_rank_that_outlasts_its_launcher_leaves_no_rank_above_the_line() {
+    let sandbox = Sandbox::default();
+    sandbox.write("done", "");
+    // Rank 0 keeps getting ahead of the others, also in the pauses between launches.
+    let script = r#"
+        [ $RANK != 2 ] || exit 0
+        [ $RANK != 1 ] || { until rm ahead 2> /dev/null; do sleep 0.01; done; exit 1; }
+        echo "[$(ctl step)]" >> starts
+        ctl put --step 1 a=1 && touch ahead
+        while :; do ctl put --step 1 a=1 2> /dev/null; done"#;
+    let outcome = spawn(&sandbox, "--max-restarts 3", &["sh", "-c", script]).wait();
+    outcome.expect(1, &["giving up"]);
+    assert_eq!(fs::read_to_string(sandbox.path("starts")).unwrap(), "[]\n".repeat(4));
+}
+
+#[test]
 fn what_does_not_go_with_a_launcher_is_refused() {
     let sandbox = Sandbox::default();
     spawn(&sandbox, "--restart one", COUNT).wait().expect(2, &["leave out --restart"]);

@@ -112,6 +112,44 @@ fn a_killed_daemon_is_replaced_while_the_ranks_go_on() {
 }
 
 #[test]
+fn ranks_go_on_while_no_daemon_can_start() {
+    let sandbox = Sandbox::default();
+    let ranks = launch(&sandbox, 1, &["interval=0"]);
+    let store = sandbox.dir().join("checkpointd.store");
+    fs::rename(&store, sandbox.path("store")).unwrap();
+    fs::write(&store, "in the way").unwrap();
+    signal(ranks[0].status().pid.unwrap(), SIGKILL);
+    wait_until("it has tried", || ranks[0].log().contains("no checkpoints are taken until"));
+    fs::remove_file(&store).unwrap();
+    wait_until("a daemon runs", || {
+        ranks[0].try_status().is_some_and(|status| status.state == JobState::Running)
+    });
+    ranks[0].next_commit(0);
+}
+
+#[test]
+fn a_rank_whose_launcher_has_ended_does_not_wait_for_the_next_launch() {
+    let sandbox = Sandbox::default();
+    let script = "PMI_RANK=0 PMI_SIZE=2 actor launched & wait";
+    let launcher = sandbox.spawn_command(sandbox.command("sh").args(["-c", script]));
+    wait_until("its rank has come", || {
+        launcher.try_status().is_some_and(|it| it.workers.len() == 2)
+    });
+    launcher.signal(SIGKILL);
+    wait_until("it is refused", || launcher.log().contains("the launcher has ended"));
+}
+
+#[test]
+fn ranks_that_a_script_has_left_in_the_background_are_healthy() {
+    let sandbox = Sandbox::default();
+    let rank = "RANK=0 WORLD_SIZE=1 actor launched";
+    sandbox
+        .shell(&format!("{rank} > out 2>&1 & until grep -q resumes out; do sleep 0.01; done"))
+        .ok();
+    sandbox.shell(rank).expect(1, &["running already"]);
+}
+
+#[test]
 fn ranks_that_outlive_their_daemon_keep_their_segment_from_everyone_else() {
     let sandbox = Sandbox::default();
     let ranks = launch(&sandbox, 1, &[]);
