@@ -114,6 +114,11 @@ def subject_of(name: str, thing: Any) -> Subject:
         from ._torch_objects import Module, Optimizer
 
         return Module(thing) if isinstance(thing, torch.nn.Module) else Optimizer(thing)
+    loaders = sys.modules.get("torchdata.stateful_dataloader")
+    if loaders is not None and isinstance(thing, loaders.StatefulDataLoader):
+        from ._loaders import Loader
+
+        return Loader(thing)
     if has_state_dict(thing):
         return Subject(thing.state_dict, thing.load_state_dict)
     if isinstance(thing, dict | list):

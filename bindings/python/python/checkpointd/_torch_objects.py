@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch.nn.parameter import UninitializedTensorMixin
+from torch.nn.parameter import is_lazy
 
 from ._arrays import Array
 from ._nested import Path
@@ -37,7 +37,7 @@ class Module(Subject):
         # A lazy module has no elements until its first forward pass, or until it is loaded.
         state = self.state()
         for name, value in state.items():
-            if isinstance(value, UninitializedTensorMixin):
+            if is_lazy(value):
                 state[name] = None
         return state
 
@@ -92,7 +92,9 @@ class Optimizer(Subject):
         return [[_shape_of(parameter) for parameter in group["params"]] for group in groups]
 
     def check(self, current: Any, saved: Any, outline: Any) -> str | None:
-        if not isinstance(saved, dict) or saved.keys() < {"state", "param_groups"}:
+        if not isinstance(saved, dict) or (
+            "param_groups" in current and "param_groups" not in saved
+        ):
             return "it was not saved from an optimizer"
         if outline is None:
             return None
@@ -128,7 +130,7 @@ class Optimizer(Subject):
 
 
 def _shape_of(parameter: Any) -> list[int] | None:
-    return None if isinstance(parameter, UninitializedTensorMixin) else list(parameter.shape)
+    return None if is_lazy(parameter) else list(parameter.shape)
 
 
 class _OptimizerRoles(Roles):
