@@ -28,4 +28,5 @@ mod self_started;
 mod shared_memory;
 mod soak;
 mod starts;
+mod steps;
 mod supervision;

@@ -2,6 +2,7 @@
 
 mod launched;
 mod steady;
+mod steps;
 mod stress;
 
 use std::io::Write;
@@ -28,6 +29,8 @@ fn main() -> Result<()> {
             .commit()
             .map(drop),
         "steady" => steady::commit_without_help(),
+        "steps-drift" => steps::work(false),
+        "steps-meet" => steps::work(true),
         "stress" => stress::work(),
         "sweep" => {
             tests::sweep(std::env::args_os().nth(2).unwrap().as_ref());
