@@ -164,9 +164,8 @@ impl JobSegment {
         Ok(self.header.store(RUN, record.run, SeqCst)?)
     }
 
-    #[inline]
-    pub fn daemon_knows_steps(&self) -> bool {
-        self.header.load(RUN_WITH_STEPS, Acquire) == self.header.load(RUN, Acquire)
+    pub fn daemon_knows_steps(&self) -> Result<bool> {
+        Ok(self.header.load(RUN_WITH_STEPS, SeqCst)? == self.run()?)
     }
 
     pub fn setup(&self) -> &Setup {

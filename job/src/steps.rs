@@ -43,10 +43,8 @@ impl Worker {
     #[inline]
     pub(crate) fn publish_step(&mut self, step: u64) -> Result<u64> {
         self.check_lease()?;
-        let commit = match (&mut self.engine, &self.access) {
-            (Engine::Native(writer), Access::Local(segment)) if segment.daemon_knows_steps() => {
-                writer.commit_step(step)
-            }
+        let commit = match &mut self.engine {
+            Engine::Native(writer) if self.daemon_knows_steps => writer.commit_step(step),
             _ => return Err(self.refuse_steps()),
         };
         let commit = commit.map_err(|error| self.explain(error))?;

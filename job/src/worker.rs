@@ -21,6 +21,7 @@ pub struct Worker {
     pub(crate) engine: Engine,
     pub(crate) rank: usize,
     incarnation: u64,
+    pub(crate) daemon_knows_steps: bool,
     pub(crate) access: Access,
     pub(crate) cuts: Cuts,
     pub(crate) carrying: Carrying,
@@ -59,12 +60,14 @@ impl Worker {
         let reader = Reader::new(segment.clone(), Role::Worker(rank));
         let engine = Engine::recover(&segment, &reader, rank)?;
         segment.announce(rank, engine.keyed().head())?;
+        let daemon_knows_steps = segment.daemon_knows_steps()?;
         let access = Access::Local(segment);
         let cuts = Cuts::Local(reader);
         Ok(Self {
             engine,
             rank,
             incarnation,
+            daemon_knows_steps,
             access,
             cuts,
             carrying: Carrying::default(),
@@ -87,6 +90,7 @@ impl Worker {
             engine,
             rank,
             incarnation,
+            daemon_knows_steps: false,
             access,
             cuts,
             carrying: Carrying::default(),

@@ -6,6 +6,7 @@ mod read;
 mod remote;
 mod restart;
 mod scale;
+mod steps;
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -31,6 +32,8 @@ pub enum Work {
     Restart,
     /// The segment's memory under constant rewriting
     Memory,
+    /// Commits with a step against those without, and the memory that steps take
+    Steps,
     /// Ten times the workers, the keys and the bytes
     Scale,
     /// Workers on another host, through libfabric on loopback
@@ -48,6 +51,7 @@ impl Work {
             Self::Disk => disk::save_and_restore(rig, report),
             Self::Restart => restart::successor(rig, report),
             Self::Memory => scale::memory(rig, report),
+            Self::Steps => steps::commits(rig, report).and_then(|()| steps::memory(rig, report)),
             Self::Remote => remote::over_loopback(rig, report),
             Self::Scale => scale::tenfold(rig, report),
         }

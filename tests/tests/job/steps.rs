@@ -284,3 +284,55 @@ fn a_job_that_loses_its_segment_again_and_again_ends_as_if_undisturbed() {
         assert_eq!(result(&sandbox, start()), undisturbed(part), "{part}");
     }
 }
+
+/// Checks that whenever the ranks were started, all went on from one step. Returns those steps.
+fn steps_resumed_from(daemon: &Daemon, starts: usize) -> Vec<String> {
+    let of_rank = |rank| -> Vec<String> {
+        let lead = format!("rank {rank} resumes at ");
+        daemon.stdout().lines().filter_map(|line| Some(line.split_once(&lead)?.1.into())).collect()
+    };
+    wait_until("all ranks have started", || (0..3).all(|rank| of_rank(rank).len() >= starts));
+    assert!(of_rank(0) == of_rank(1) && of_rank(0) == of_rank(2), "{}", daemon.stdout());
+    of_rank(0)
+}
+
+#[test]
+fn a_kill_of_a_rank_or_of_the_daemon_restarts_all_ranks_from_the_line() {
+    for part in ["steps-drift", "steps-meet"] {
+        let sandbox = Sandbox::default();
+        let start = || sandbox.start("-n 3 --interval 20ms", &["actor", part]);
+        for victims in [[0, 2], [1, 0]] {
+            let daemon = start();
+            steps_resumed_from(&daemon, 1);
+            for (kills, rank) in (1..).zip(victims) {
+                let_the_line_move(&daemon);
+                daemon.kill_worker(rank);
+                assert_ne!(steps_resumed_from(&daemon, 1 + kills)[kills], "None");
+            }
+            let_the_line_move(&daemon);
+        }
+        let daemon = start();
+        assert_ne!(steps_resumed_from(&daemon, 1), ["None"]);
+        assert_eq!(result(&sandbox, daemon), undisturbed(part), "{part}");
+    }
+}
+
+#[test]
+fn a_rank_that_exited_0_above_the_line_runs_again() {
+    let sandbox = Sandbox::default();
+    let script = r#"
+        echo "rank $CHECKPOINTD_RANK resumes at '$(ctl step)' with '$(ctl get value --default '')'"
+        if [ -z "$(ctl step)" ]; then ctl put --step 1 value=1; fi
+        if [ $CHECKPOINTD_RANK = 1 ] && [ ! -e failed ]; then
+            until ctl status | grep -q finished; do sleep 0.01; done
+            touch failed
+            exit 1
+        fi
+        ctl put --step 2 value=2"#;
+    let printed = sandbox.run("-n 2", &["sh", "-ec", script]).ok();
+    for rank in 0..2 {
+        assert!(printed.contains(&format!("rank {rank} resumes at '1' with '1'")), "{printed}");
+    }
+    assert_eq!(steps_in(&sandbox, &["status"]), json!([2, [2, 2]]));
+    assert_eq!(sandbox.ctl_json(&["status"])["state"], "complete");
+}

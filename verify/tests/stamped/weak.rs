@@ -234,13 +234,18 @@ fn the_line_is_read_whole_while_it_moves() {
     assert!(catch_unwind(|| steps_under_a_reader(Weakened::ReleaseStores)).is_err());
 }
 
-/// A worker lets a step go while another asks for it.
-fn want_a_leaving_step(weakened: Weakened) {
+/// A worker lets step 2 go while another asks for it: in a review, or as it commits the next.
+fn want_a_leaving_step(in_review: bool, weakened: Weakened) {
     model(1, move || {
         let layout = Layout::new(2, 1, 2048, LINE).unwrap();
         let memory = Loom::new(layout, weakened);
         let mut leader = Writer::join(memory.clone(), layout, 0).unwrap();
-        (1..=3).for_each(|step| commit_step(&mut leader, step));
+        commit_step(&mut leader, 1);
+        commit_step(&mut leader, 2);
+        if in_review {
+            leader.commit().unwrap();
+            commit_step(&mut leader, 3);
+        }
         commit_step(&mut Writer::join(memory.clone(), layout, 1).unwrap(), 2);
         let theirs = memory.clone();
         let asker = loom::thread::spawn(move || Steps::new(&theirs, &layout).approach(2).unwrap());
@@ -253,6 +258,8 @@ fn want_a_leaving_step(weakened: Weakened) {
 
 #[test]
 fn a_step_that_is_reached_is_kept() {
-    want_a_leaving_step(Weakened::Nothing);
-    assert!(catch_unwind(|| want_a_leaving_step(Weakened::LeavingStore)).is_err());
+    for (in_review, weakened) in [(true, Weakened::LeavingStore), (false, Weakened::HeadStore)] {
+        want_a_leaving_step(in_review, Weakened::Nothing);
+        assert!(catch_unwind(|| want_a_leaving_step(in_review, weakened)).is_err(), "{weakened:?}");
+    }
 }

@@ -25,7 +25,8 @@
 //! **Orderings.** All are `SeqCst`.
 //! - `[goal]`: a worker stores `head` and reads the line; a scan follows the line's swap and reads `head`.
 //! - `[leaving]`: a worker marks a pledge as leaving and reads the wanted step and the goal; a poll
-//!   follows the swap of those and reads the pledge. So a pledge that it finds unmarked is kept.
+//!   follows the swap of those and reads the pledge. So a pledge that it finds unmarked is kept. A
+//!   store of `head` in between serves as well as a `SeqCst` mark, since a poll reads `head` first.
 
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 

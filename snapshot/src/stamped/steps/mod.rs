@@ -7,7 +7,8 @@
 //! - `words` is what they share.
 //! - `line` moves the line and the goal. Start there.
 //! - `hold` keeps a line for a reader, after it has moved on.
-//! - In `writer`, `pledges` decides what a worker keeps, and `rollback` takes it back to the line.
+//! - In `writer`, `step` commits one, `pledges` decides which to keep, and `rollback` takes all
+//!   workers back to the line.
 
 pub(super) mod hold;
 pub(super) mod line;

@@ -14,7 +14,7 @@
 //!
 //! `[pledge]`: a mark releases its commit word. `head` releases the values, as ever.
 
-use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::Ordering::{self, Acquire, Release, SeqCst};
 
 use shm_registers::{Memory, WORD};
 
@@ -71,7 +71,7 @@ impl Layout {
 }
 
 /// One look at what the job has agreed on.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Agreed {
     pub(crate) line: u64,
     /// The next line is each worker's first step from this mark on. 0 before any step.
@@ -98,6 +98,16 @@ impl Agreed {
         Ok(Self { line, goal, after_mismatch, wanted, rollbacks })
     }
 
+    /// Whether another look would show the same line, goal and wanted step.
+    #[inline(always)]
+    pub(crate) fn stands(&self, memory: &impl Memory, layout: &Layout) -> Result<bool> {
+        let goal = memory.load(layout.job_word(JobWord::Goal), SeqCst)?;
+        let wanted = memory.load(layout.job_word(JobWord::Wanted), SeqCst)?; // [leaving]
+        let line = memory.load(layout.job_word(JobWord::Line), SeqCst)?;
+        Ok(goal == self.goal_word() && wanted == self.wanted && line == self.line)
+    }
+
+    #[inline(always)]
     pub(super) fn goal_word(&self) -> u64 {
         if self.after_mismatch { self.goal | AFTER_MISMATCH } else { self.goal }
     }
@@ -142,9 +152,14 @@ impl Head {
     }
 
     #[inline(always)]
-    pub(crate) fn announce_leaving(self, memory: &impl Memory, pledge: &Pledge) -> Result<()> {
+    pub(crate) fn announce_leaving(
+        self,
+        memory: &impl Memory,
+        pledge: &Pledge,
+        order: Ordering,
+    ) -> Result<()> {
         let word = PLEDGED | LEAVING | pledge.mark;
-        Ok(memory.store(self.mark_at(pledge.place), word, SeqCst)?) // [leaving]
+        Ok(memory.store(self.mark_at(pledge.place), word, order)?) // [leaving]
     }
 
     #[inline(always)]

@@ -2,7 +2,7 @@
 
 use shm_registers::{Fault, Host, Memory};
 
-use super::state::{AT_ONCE, Writer};
+use super::state::{AT_ONCE, NO_STAMP, Writer};
 use crate::keyed::{self, Tag};
 use crate::stamped::arena::Buffer;
 use crate::stamped::key::STAGED;
@@ -111,7 +111,15 @@ impl<M: Memory + Host> Writer<M> {
     #[inline(always)]
     pub(super) fn repin(&mut self) {
         self.pins.truncate(self.cut_pins);
-        self.pledges.commits().for_each(|commit| self.pins.push(commit));
+        self.quiet_stamp = self.stamp;
+        self.pledges.quick_below = 0;
+        for commit in self.pledges.commits() {
+            if commit < self.head {
+                self.pins.push(commit);
+            } else {
+                self.quiet_stamp = NO_STAMP;
+            }
+        }
         self.newest_pin = self.pins.iter().copied().max().unwrap_or(0);
         if self.arena.waits_for_readers() {
             self.arena.collect(&self.pins);

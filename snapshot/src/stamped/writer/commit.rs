@@ -21,17 +21,8 @@ impl<M: Memory + Host> Writer<M> {
         let Some((current, next)) = key.and_then(|key| key.ready_pair(is_free, tag, len)) else {
             return self.stage_and_commit(name, tag, bytes);
         };
-        next.from = commit;
-        next.until = OPEN;
-        current.until = commit;
-        let at = next.contents.at;
-        let opened = next.slot;
-        let closed = current.slot;
+        let at = switch_to(next, current, &self.memory, commit)?;
         self.keys.advance();
-        opened.set_from(&self.memory, commit)?;
-        self.memory.release_fence()?; // [interval] [pin]
-        opened.set_until(&self.memory, OPEN)?;
-        closed.set_until(&self.memory, commit)?;
         // Last, so that the stores above are on their way meanwhile. No cut looks before the head moves.
         self.memory.write(at, bytes)?;
         self.publish(commit)
@@ -56,7 +47,7 @@ impl<M: Memory + Host> Writer<M> {
         }
     }
 
-    /// A worker that commits steps always comes here, since its newest step is a pin.
+    /// A worker that commits steps comes here when the buffer to write next is that of an older one.
     #[inline(never)]
     fn reserve_among_pins(&mut self, number: usize, tag: Tag, len: u64) -> Result<u64> {
         self.review_pledges()?;
@@ -85,12 +76,34 @@ impl<M: Memory + Host> Writer<M> {
     fn publish(&mut self, commit: u64) -> Result<u64> {
         let stamp = self.head_words.publish(&self.memory, commit)?;
         self.head = commit;
-        if stamp != self.stamp || commit >= self.next_cleanup {
+        if stamp != self.quiet_stamp || commit >= self.next_cleanup {
             self.stamp = stamp;
             self.forward_and_clean_up()?;
         }
         Ok(commit)
     }
+}
+
+/// Makes `next` the value instead of `current`, in a commit that is published without fail. Returns
+/// the offset to fill.
+#[inline(always)]
+pub(super) fn switch_to(
+    next: &mut Buffer,
+    current: &mut Buffer,
+    memory: &impl Memory,
+    commit: u64,
+) -> Result<u64> {
+    next.from = commit;
+    next.until = OPEN;
+    current.until = commit;
+    let at = next.contents.at;
+    let opened = next.slot;
+    let closed = current.slot;
+    opened.set_from(memory, commit)?;
+    memory.release_fence()?; // [interval] [pin]
+    opened.set_until(memory, OPEN)?;
+    closed.set_until(memory, commit)?;
+    Ok(at)
 }
 
 /// Stages a buffer that is labelled already, and returns its offset.

@@ -14,5 +14,6 @@ mod pledges;
 mod recover;
 mod rollback;
 mod state;
+mod step;
 
 pub use state::Writer;

@@ -1,8 +1,8 @@
-//! Committing a step, and deciding which earlier ones to keep.
+//! Deciding which steps to keep.
 //!
 //! **The rule.** Every step is pledged with its commit. Before it stages anything more, a worker
-//! helps the line along, and then withdraws every pledge but these: the line, the first from the
-//! goal on, the wanted step, and its newest. See `steps/line.rs` for why that is enough.
+//! *reviews* its pledges: it helps the line along, and then withdraws all but the line, the first
+//! from the goal on, the wanted step, and its newest. See `steps/line.rs` for why that is enough.
 //!
 //! A pledge below the line goes at once, after readers that hold it have been served. One above the
 //! line is first marked as leaving, and goes only if a second look agrees with the first.
@@ -11,22 +11,22 @@
 //! that version and the staged one. If they drift, it needs the line and the goal as well. A reader
 //! adds one version, as does a step that is wanted, or a commit without a step after the newest.
 //!
-//! **Accesses.** A review starts again only if the line, the goal or the wanted step has moved
-//! to another of this worker's few pledges, and none of them goes back to one that it has left. Usually
-//! a step costs 15 accesses more than a commit of its key would. The worker that moves the line also
-//! makes 15 for each worker.
+//! **Accesses.** A review starts again only if the line, the goal or the wanted step has moved to
+//! another of this worker's few pledges, and none of them goes back to one that it has left. Most
+//! reviews take 6 accesses. The one that moves the line also takes 15 for each worker.
 //!
 //! **A kill** leaves a pledge without its commit, which the successor withdraws, or one that is
 //! marked as leaving, which it renews. Values are reused only after their pledge has gone.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use shm_registers::{Host, Memory};
 
 use super::state::Writer;
-use crate::keyed::{Keyed, Tag, reserved};
-use crate::stamped::layout::{Head, Layout};
+use crate::stamped::layout::Layout;
 use crate::stamped::steps::hold::Holds;
 use crate::stamped::steps::line::{Poll, Steps};
-use crate::stamped::steps::words::{Agreed, MAX_STEP, ORIGIN, PLEDGES, Pledge, mark_of, step_of};
+use crate::stamped::steps::words::{Agreed, ORIGIN, PLEDGES, Pledge};
 use crate::{Error, Result};
 
 /// Spare versions go after this many steps in which none was needed. Any sooner, and workers that
@@ -41,6 +41,11 @@ pub(super) struct Pledges {
     holds: Holds,
     /// The head at the last review.
     pub(super) reviewed_at: Option<u64>,
+    /// While `agreed` stands, a step below this mark needs no review, and replaces the one before.
+    pub(super) quick_below: u64,
+    pub(super) agreed: Agreed,
+    /// The number of the reserved key.
+    pub(super) step_key: Option<usize>,
     /// The goal that we have reached and found others short of, and the worker that was.
     polled_goal: u64,
     straggler: usize,
@@ -81,7 +86,7 @@ impl Pledges {
     }
 
     #[inline(always)]
-    fn newest_mark(&self) -> u64 {
+    pub(super) fn newest_mark(&self) -> u64 {
         self.kept.last().map_or(ORIGIN, |pledge| pledge.mark)
     }
 
@@ -97,60 +102,32 @@ impl Pledges {
     }
 
     #[inline(always)]
-    fn add(&mut self, memory: &impl Memory, words: Head, mark: u64, commit: u64) -> Result<()> {
+    pub(super) fn free_place(&self) -> Result<usize> {
         let taken = self.kept.iter().fold(0u32, |taken, pledge| taken | 1 << pledge.place);
         let place = taken.trailing_ones() as usize;
         if place >= PLEDGES {
             return Err(Error::Damaged("a worker has more pledges than it needs"));
         }
-        let pledge = Pledge { mark, commit, place, leaving: false };
-        words.pledge(memory, &pledge)?;
-        self.kept.push(pledge);
-        Ok(())
+        Ok(place)
+    }
+
+    /// The lowest mark to come that has a part to play in `agreed`. 0 if the newest has one, or if
+    /// commits without a step or readers call for reviews.
+    fn first_mark_of_note(&self, agreed: &Agreed, head: u64) -> u64 {
+        let Some(newest) = self.kept.last() else { return 0 };
+        if newest.mark == agreed.line || newest.commit != head || !self.holds.is_empty() {
+            return 0;
+        }
+        let goal = match self.first_from(agreed.goal) {
+            None => agreed.goal,
+            Some(mark) if mark < newest.mark && self.polled_goal == agreed.goal => u64::MAX,
+            Some(_) => return 0,
+        };
+        if agreed.wanted >= newest.mark { goal.min(agreed.wanted) } else { goal }
     }
 }
 
 impl<M: Memory + Host> Writer<M> {
-    /// As [`Keyed::commit`], as the step `step`. It must be above this worker's last.
-    ///
-    /// It reads other workers' heads, and so needs more than [`Layout::used_by_writer`].
-    #[doc(hidden)]
-    #[inline]
-    pub fn commit_step(&mut self, step: u64) -> Result<u64> {
-        self.pledge(step).inspect_err(|_| self.abort())?;
-        self.commit()
-    }
-
-    #[inline(always)]
-    fn pledge(&mut self, step: u64) -> Result<()> {
-        if step > MAX_STEP || step < self.pledges.newest_mark() {
-            return Err(self.refuse_step(step));
-        }
-        self.review_pledges()?;
-        self.put(reserved::STEP, Tag::default(), &step.to_le_bytes())?;
-        if self.pledges.kept.is_empty() {
-            Steps::new(&self.memory, &self.layout).begin()?;
-            self.pledges.add(&self.memory, self.head_words, ORIGIN, self.head)?;
-            self.pins.push(self.head);
-        }
-        let commit = self.head + 1;
-        self.pledges.add(&self.memory, self.head_words, mark_of(Some(step)), commit)?;
-        self.pins.push(commit);
-        self.newest_pin = commit;
-        Ok(())
-    }
-
-    #[cold]
-    fn refuse_step(&self, step: u64) -> Error {
-        Error::Refused(match step_of(self.pledges.newest_mark()) {
-            Some(newest) if step <= newest => format!(
-                "step {step} does not rise: this worker is at step {newest}, so go on from there. \
-                 Nothing was committed"
-            ),
-            _ => format!("step {step} is over the limit of {MAX_STEP}. Nothing was committed"),
-        })
-    }
-
     /// Lets go of the steps that are no longer needed, once in each commit.
     #[inline(always)]
     pub(super) fn review_pledges(&mut self) -> Result<()> {
@@ -163,17 +140,19 @@ impl<M: Memory + Host> Writer<M> {
     #[inline(never)]
     fn review(&mut self) -> Result<()> {
         self.pledges.reviewed_at = Some(self.head);
-        loop {
+        let agreed = loop {
             let agreed = self.help_line()?;
             self.withdraw_below(agreed.line)?;
             if self.withdraw_above(&agreed)? {
-                break;
+                break agreed;
             }
-        }
+        };
         if self.cut_pins > 0 {
             self.forward()?;
         } else {
             self.repin();
+            self.pledges.quick_below = self.pledges.first_mark_of_note(&agreed, self.head);
+            self.pledges.agreed = agreed;
         }
         self.shrink_if_calm()
     }
@@ -234,7 +213,7 @@ impl<M: Memory + Host> Writer<M> {
             if pledge.mark <= agreed.line || self.pledges.is_needed(pledge.mark, agreed) {
                 continue;
             }
-            self.head_words.announce_leaving(&self.memory, &pledge)?;
+            self.head_words.announce_leaving(&self.memory, &pledge, SeqCst)?;
             let now = Agreed::load(&self.memory, &self.layout)?;
             if now.line != agreed.line || self.pledges.is_needed(pledge.mark, &now) {
                 self.head_words.renew(&self.memory, &pledge)?;
@@ -260,7 +239,7 @@ impl<M: Memory + Host> Writer<M> {
         let calm_steps_left = &mut self.pledges.calm_steps_left;
         if !self.pledges.holds.is_empty() {
             *calm_steps_left = 0;
-        } else if self.pins.len() > 1 {
+        } else if self.pledges.kept.len() > 1 || self.cut_pins > 0 {
             *calm_steps_left = CALM_STEPS;
         } else if *calm_steps_left > 0 {
             *calm_steps_left -= 1;
@@ -276,7 +255,7 @@ impl<M: Memory + Host> Writer<M> {
 #[inline(always)]
 fn remove(kept: &mut Vec<Pledge>, index: usize) {
     for next in index + 1..kept.len() {
-        kept.swap(next - 1, next);
+        kept[next - 1] = kept[next];
     }
     kept.pop();
 }

@@ -75,6 +75,7 @@ impl<M: Memory + Host> Writer<M> {
             head_words,
             head,
             stamp,
+            quiet_stamp: stamp,
             newest_pin: pins.iter().copied().max().unwrap_or(0),
             pins,
             cut_pins,

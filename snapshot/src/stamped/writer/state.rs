@@ -12,6 +12,7 @@ use crate::stamped::layout::{Head, Layout};
 
 /// `next_cleanup` when the commit in progress may leave buffers that are of no use.
 pub(super) const AT_ONCE: u64 = 0;
+pub(super) const NO_STAMP: u64 = u64::MAX;
 /// Two buffers of this size outgrow a typical last-level cache.
 pub(super) const UNCACHED: u64 = 16 << 20;
 
@@ -23,7 +24,10 @@ pub struct Writer<M> {
     pub(super) head_words: Head,
     pub(super) head: u64,
     pub(super) stamp: u64,
-    /// The commits to keep: first those that cuts held when we last looked, then those of steps.
+    /// A commit that gets this stamp need not look at its pins. `NO_STAMP` while the head is a step,
+    /// which must become a pin once it is no longer the head.
+    pub(super) quiet_stamp: u64,
+    /// Older commits to keep: first those that cuts held when we last looked, then those of steps.
     pub(super) pins: Vec<u64>,
     pub(super) cut_pins: usize,
     pub(super) newest_pin: u64,

@@ -13,7 +13,7 @@ use crate::counting::CountingMemory;
 use crate::script::{self, ExpectedKeys};
 
 /// They rise, not always by one.
-pub const STEPS: [u64; 8] = [0, 1, 2, 5, 6, 7, 1 << 56, (1 << 56) + 1];
+pub const STEPS: [u64; 10] = [0, 1, 2, 5, 6, 7, 8, 9, 1 << 56, (1 << 56) + 1];
 const READS: usize = 6;
 
 /// What has happened so far, known to all at once.

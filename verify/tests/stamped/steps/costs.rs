@@ -183,8 +183,8 @@ fn a_worker_that_is_ahead_reads_nothing_of_the_others() {
         (0..20).for_each(|_| job.step(0));
         (job.accesses() - before) / 20
     };
-    // The keys and the step, the head, two looks at the job's words, the holds and the pledges.
-    assert_eq!(accesses_a_step(64), 4 * (KEYS as u64 + 1) + 4 + 8 + 1 + 4);
+    // The keys and the step, the head, one look at the job's words, and the pledges.
+    assert_eq!(accesses_a_step(64), 4 * (KEYS as u64 + 1) + 4 + 3 + 4);
 }
 
 #[test]

@@ -84,27 +84,33 @@ fn right_only_without(flaws: &[Flaw], race: impl Fn(Option<Flaw>, u64) -> Option
 
 #[test]
 fn a_step_that_is_wanted_as_a_worker_lets_it_go_is_kept_or_refused() {
-    right_only_without(&[Flaw::NoAnnouncement, Flaw::NoSecondLook], |flaw, accesses| {
-        let mut world = World::new(flaw);
-        let layout = world.layout;
-        // Worker 0 reaches the goal, step 1, and goes on. Worker 1 skips that, and so shares only 3.
-        world.commit(0, &[1, 2, 3]).unwrap();
-        let leader =
-            world.spawn(Some(0), move |memory| drop(commit(memory, layout, 0, &[4, 5, 6, 7])));
-        if !world.sim.run(leader, accesses) {
-            return None;
-        }
-        world.commit(1, &[3]).unwrap();
-        let memory = world.memory(None);
-        let steps = Steps::new(&memory, &layout);
-        let was_refused = steps.approach(3).unwrap() == Approach::LetGo(0);
-        world.finish(leader);
-        Some(match steps.approach(3).unwrap() {
-            Approach::Reached => !was_refused && world.line_is_whole(),
-            Approach::LetGo(worker) => worker == 0,
-            Approach::Waiting => false,
-        })
-    });
+    // A review lets the first go, and the next step's commit the second.
+    for step in [3, 5] {
+        right_only_without(&[Flaw::NoAnnouncement, Flaw::NoSecondLook], |flaw, accesses| {
+            want_as_it_goes(step, flaw, accesses)
+        });
+    }
+}
+
+fn want_as_it_goes(step: u64, flaw: Option<Flaw>, accesses: u64) -> Option<bool> {
+    let mut world = World::new(flaw);
+    let layout = world.layout;
+    // Worker 0 reaches the goal, step 1, and goes on. Worker 1 commits only the wanted step.
+    world.commit(0, &[1, 2, 3]).unwrap();
+    let leader = world.spawn(Some(0), move |memory| drop(commit(memory, layout, 0, &[4, 5, 6, 7])));
+    if !world.sim.run(leader, accesses) {
+        return None;
+    }
+    world.commit(1, &[step]).unwrap();
+    let memory = world.memory(None);
+    let steps = Steps::new(&memory, &layout);
+    let was_refused = steps.approach(step).unwrap() == Approach::LetGo(0);
+    world.finish(leader);
+    Some(match steps.approach(step).unwrap() {
+        Approach::Reached => !was_refused && world.line_is_whole(),
+        Approach::LetGo(worker) => worker == 0,
+        Approach::Waiting => false,
+    })
 }
 
 #[test]

@@ -91,7 +91,9 @@ impl Saboteur {
     pub fn drops_store(&self, at: u64, value: u64, recovering: bool) -> bool {
         let is_mark = self.head_word(at).is_some_and(|word| (4..10).contains(&word));
         let is_announcement = is_mark && value >> 60 == (PLEDGED | LEAVING) >> 60;
-        self.has_announced.set(is_announcement);
+        if is_mark {
+            self.has_announced.set(is_announcement);
+        }
         match self.flaw {
             Flaw::NoAnnouncement => is_announcement,
             Flaw::RestartKeepsPledge => recovering && is_mark && value == 0,
