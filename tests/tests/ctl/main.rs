@@ -7,6 +7,7 @@ mod exec;
 mod export;
 mod faults;
 mod metrics;
+mod pieces;
 mod reading;
 mod steering;
 mod terminal;

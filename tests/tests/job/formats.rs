@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::sync::Arc;
 
-use job::{Cut, Json};
+use job::{ArrayType, Cut, Json};
 use job_core::{JobSegment, Reader, Role};
 use shm_registers::Place;
 use tests::{Sandbox, workspace};
@@ -57,4 +57,27 @@ fn a_segment_of_format_1_is_read() {
     place.restore_leases();
     let segment = Arc::new(JobSegment::open(&place).unwrap());
     has_the_samples_values(&job::internal::cut_of(Reader::new(segment, Role::Tool).cut().unwrap()));
+}
+
+#[test]
+fn pieces_and_a_resized_job_are_read_and_resumed() {
+    let sandbox = Sandbox::default();
+    let sample = workspace().join("tests/samples/pieces/job");
+    sandbox.shell(&format!("cp -r '{}' checkpoints", sample.display())).ok();
+    let _daemon = sandbox.start_idle("-n 2");
+    let mut w = sandbox.attach(0).unwrap();
+    assert_eq!(w.previous().unwrap().unwrap()[0].get("seed").unwrap(), Some(7));
+    let arrays = w.arrays();
+    let expected: [(&str, ArrayType, &[u8]); 4] = [
+        ("fortran", ArrayType::new("|u1", [2, 3]), &[1, 2, 3, 4, 5, 6]),
+        ("columns", ArrayType::new("|u1", [2, 3]), &[1, 2, 3, 4, 5, 6]),
+        ("weight", ArrayType::new("bfloat16", [2, 2]), b"\x80\x3f\0\xc0\0\x3f\x40\x40"),
+        ("mask", ArrayType::new("|u1", [3]), &[1, 0, 1]),
+    ];
+    for (key, whole, expected) in expected {
+        let mut bytes = vec![0; expected.len()];
+        assert!(arrays.read(key, &whole, &mut bytes).unwrap());
+        assert_eq!(bytes, expected, "{key}");
+    }
+    assert!(arrays.whole_type("weight").unwrap().unwrap().is_tensor);
 }

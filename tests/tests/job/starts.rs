@@ -139,3 +139,16 @@ fn a_kill_during_from_still_saves_what_it_replaces() {
         );
     });
 }
+
+#[test]
+fn a_kill_during_a_resize_loses_nothing_of_the_old_job() {
+    let interrupt_four = |sandbox: &Sandbox| {
+        let _daemon = sandbox.start_idle("-n 4 --interval 0");
+        tests::grid::run(sandbox, 1);
+    };
+    kill_at(changes, (interrupt_four, "-n 1 --resize --keep 1"), "none", |sandbox| {
+        let _daemon = sandbox.start_idle("-n 1");
+        tests::grid::check(sandbox, 1);
+        tests::grid::check_previous(sandbox, 4, 1);
+    });
+}

@@ -3,6 +3,7 @@
 mod losses;
 mod outages;
 mod proxy;
+mod resize;
 mod resuming;
 mod retries;
 mod rivals;
