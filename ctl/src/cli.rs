@@ -32,7 +32,7 @@ enum Command {
     Diff(diff::Options),
     /// One key across the retained checkpoints
     History(history::Options),
-    /// Write a cut to a folder, as .npy, .json and text files
+    /// Write a cut to a folder, as .npy, .json and text files, or a model as safetensors
     Export(export::Options),
     /// Copy a checkpoint to another directory, safely while the job runs
     Copy(copy::Options),

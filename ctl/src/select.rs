@@ -22,6 +22,10 @@ impl CutOption {
     pub fn at(&self) -> At {
         self.at.unwrap_or_default()
     }
+
+    pub fn at_or(&self, default: At) -> At {
+        self.at.unwrap_or(default)
+    }
 }
 
 /// Whose key. In JSON it is the rank, or null.

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use clap::Args;
-use job::{Cut, State};
+use job::{Cut, Item, State};
 use serde::Serialize;
 
 use crate::context::{At, Context};
 use crate::select::{CutOption, Filter, Owner};
 use crate::show;
+use crate::show::group::{self, Row};
 use crate::show::value::{Described, Detail};
 
 #[derive(Args)]
@@ -92,19 +93,31 @@ fn title(cut: &Cut, at: At, step: Option<u64>) -> String {
 
 fn as_table(cut: &Cut, title: &str, filter: &Filter, detail: Detail) -> Result<String> {
     let steps: Vec<_> = cut.workers().iter().map(State::step).collect();
+    let folds = detail != Detail::Full && !filter.names_keys();
+    let group_of = |&(owner, item): &(Owner, Item)| Some((owner, group::pattern_of(item)?));
+    let folded = group::fold(filter.select(cut)?, folds, group_of);
+    let hint = group::hint(&folded);
     let mut rows = Vec::new();
-    for (owner, item) in filter.select(cut)? {
+    for row in folded {
+        let (owner, key, [value_type, size, value]) = match row {
+            Row::Single((owner, item)) => {
+                (owner, item.key().into(), show::value::cells(item, detail)?)
+            }
+            Row::Group { pattern, members } => {
+                let cells = group::cells(members.iter().map(|&(_, item)| item), detail)?;
+                (members[0].0, pattern, cells)
+            }
+        };
         let [commit, step] = match owner {
             Owner::Rank(rank) => [cut[rank].commit().to_string(), show::step(steps[rank])],
             Owner::Shared => Default::default(),
         };
-        let [value_type, size, value] = show::value::cells(item, detail)?;
-        rows.push([owner.to_string(), commit, step, item.key().into(), value_type, size, value]);
+        rows.push([owner.to_string(), commit, step, key, value_type, size, value]);
     }
     let headings = [">RANK", ">COMMIT", show::step_heading(steps), "KEY", "TYPE", ">SIZE", "VALUE"];
     Ok(match (rows.is_empty(), filter.is_everything()) {
         (true, true) => format!("{title}: no worker has a key yet"),
         (true, false) => format!("{title}: no key matches"),
-        (false, _) => format!("{title}\n\n{}", show::table(headings, rows)),
+        (false, _) => format!("{title}\n\n{}{hint}", show::table(headings, rows)),
     })
 }

@@ -11,6 +11,7 @@ use crate::context::{At, Context};
 use crate::exit;
 use crate::select::{Filter, Owner};
 use crate::show::array::{Difference, Numbers};
+use crate::show::group::{self, Row};
 use crate::show::value::{Described, Detail, LARGE, preview};
 use crate::show::{self, Tone};
 
@@ -74,7 +75,10 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
     } else {
         let from = show::cut_name(from);
         let to = show::cut_name(to);
-        format!("From {from} to {to}: {}", as_table(&changed_keys, unchanged, detail)?)
+        format!(
+            "From {from} to {to}: {}",
+            as_table(&changed_keys, unchanged, &options.filter, detail)?
+        )
     };
     // Printing may wait for a pager.
     drop(cuts);
@@ -129,6 +133,15 @@ impl<'a> ChangedKey<'a> {
         }
     }
 
+    /// An array whose type has changed keeps a row of its own, which says how.
+    fn group(&self) -> Option<((Owner, &'static str), String)> {
+        let item = match self.pair {
+            [Some(item), Some(_)] => self.difference.as_ref().map(|_| item),
+            [before, after] => before.or(after),
+        };
+        Some(((self.owner, self.kind().0), group::pattern_of(item?)?))
+    }
+
     fn describe(self, detail: Detail) -> Result<ChangeReport<'a>> {
         let [before, after] =
             self.pair.map(|item| item.map(|item| Described::item(item, detail)).transpose());
@@ -158,7 +171,12 @@ impl<'a> ChangedKey<'a> {
     }
 }
 
-fn as_table(changed_keys: &[ChangedKey], unchanged: usize, detail: Detail) -> Result<String> {
+fn as_table(
+    changed_keys: &[ChangedKey],
+    unchanged: usize,
+    filter: &Filter,
+    detail: Detail,
+) -> Result<String> {
     let count = |word| {
         let count = changed_keys.iter().filter(|one| one.kind().0 == word).count();
         (count > 0).then(|| format!("{count} {word}, "))
@@ -167,16 +185,32 @@ fn as_table(changed_keys: &[ChangedKey], unchanged: usize, detail: Detail) -> Re
         return Ok(format!("no difference in {}", show::count(unchanged, "value")));
     }
     let counts: String = ["changed", "added", "removed"].into_iter().filter_map(count).collect();
-    let row = |one: &ChangedKey| {
-        Ok([one.kind().1.into(), one.owner.to_string(), one.key.into(), one.text(detail)?])
-    };
-    let rows = changed_keys.iter().map(row).collect::<Result<Vec<_>>>()?;
+    let folds = detail != Detail::Full && !filter.names_keys();
+    let folded = group::fold(changed_keys.iter().collect(), folds, |one| one.group());
+    let mut rows = Vec::new();
+    let mut tones = vec![None];
+    for row in &folded {
+        let (first, key, text) = match row {
+            Row::Single(one) => (one, one.key, one.text(detail)?),
+            Row::Group { pattern, members } => (&members[0], &pattern[..], group_text(members)),
+        };
+        let (_, sign, tone) = first.kind();
+        rows.push([sign.into(), first.owner.to_string(), key.into(), text]);
+        tones.push(Some(tone));
+    }
     let table = show::table(["", ">RANK", "KEY", "VALUE"], rows);
-    let tones = [None].into_iter().chain(changed_keys.iter().map(|one| Some(one.kind().2)));
     let paint = |(line, tone): (&str, Option<Tone>)| match tone {
         Some(tone) => format!("\n{}{}", tone.paint(&line[..1]), &line[1..]),
         None => format!("\n{line}"),
     };
     let lines: String = table.lines().zip(tones).map(paint).collect();
-    Ok(format!("{counts}{unchanged} the same\n{lines}"))
+    Ok(format!("{counts}{unchanged} the same\n{lines}{}", group::hint(&folded)))
+}
+
+fn group_text(members: &[&ChangedKey]) -> String {
+    let text = format!("{} {}", show::count(members.len(), "array"), members[0].kind().0);
+    match Difference::largest_of(members.iter().filter_map(|one| one.difference.as_ref())) {
+        Some(largest) => format!("{text}, by at most {largest}"),
+        None => text,
+    }
 }

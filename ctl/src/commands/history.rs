@@ -1,15 +1,17 @@
 //! `ctl history`: one key across the retained checkpoints.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use clap::Args;
-use job::{Cut, ErrorKind, Item};
+use job::{Cut, ErrorKind, Item, State};
 use job_core::CheckpointStatus;
 use serde::Serialize;
 
 use crate::context::Context;
 use crate::select::{Owner, Owners};
 use crate::show::value::{Described, Detail};
-use crate::{exit, show};
+use crate::{exit, nested, show};
 
 #[derive(Args)]
 pub struct Options {
@@ -106,7 +108,7 @@ fn entries(
         let (described, cells) = match (context.json, options.csv) {
             (true, _) => (Some(Described::item(item, detail)?), Default::default()),
             (_, true) => (None, csv_cells(item, detail)?),
-            _ => (None, show::value::cells(item, detail)?),
+            _ => (None, table_cells(state, item, detail)?),
         };
         let commit = (rank != Owner::Shared).then(|| state.commit());
         let checkpoint = cut.checkpoint();
@@ -115,6 +117,19 @@ fn entries(
         entries.push(HistoryRow { checkpoint, time, label, rank, commit, described, cells });
     }
     Ok(entries)
+}
+
+/// An object such as a model is shown by its arrays, since its own text never changes.
+fn table_cells(state: &State, item: Item, detail: Detail) -> Result<[String; 3]> {
+    let links = nested::contents(item)?.unwrap_or_default().links;
+    let keys: BTreeSet<_> = links.iter().map(|link| &link.key[..]).collect();
+    let is_array = |item: &Item| item.value_type().is_ok_and(|it| it.as_array().is_some());
+    let linked = state.items()?.filter(|item| keys.contains(item.key()));
+    let arrays: Vec<_> = linked.filter(is_array).collect();
+    if arrays.is_empty() || detail == Detail::Full {
+        return show::value::cells(item, detail);
+    }
+    show::group::cells(arrays, detail)
 }
 
 /// A small value is never cut short here.

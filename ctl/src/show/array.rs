@@ -27,6 +27,15 @@ impl Number {
         }
     }
 
+    /// NaN is the largest.
+    fn order(&self, other: &Self) -> Ordering {
+        match (self, other) {
+            (Self::Integer(a), Self::Integer(b)) => a.cmp(b),
+            _ if self.float().is_nan() => Ordering::Greater,
+            _ => self.float().partial_cmp(&other.float()).unwrap_or(Ordering::Less),
+        }
+    }
+
     fn distance(self, other: Self) -> Self {
         match (self, other) {
             (Self::Integer(a), Self::Integer(b)) => Self::Integer((a - b).abs()),
@@ -168,12 +177,7 @@ impl<'a> Numbers<'a> {
         let mut found = Difference::between(self.bytes, other.bytes, self.size, "elements");
         let pairs = self.elements().zip(other.elements()).filter(|(a, b)| a != b);
         let distances = pairs.map(|(a, b)| self.decode(a).distance(self.decode(b)));
-        let nan_is_largest = |a: &Number, b: &Number| match a.partial_cmp(b) {
-            Some(order) => order,
-            None if a.float().is_nan() => Ordering::Greater,
-            None => Ordering::Less,
-        };
-        found.largest = distances.max_by(nan_is_largest);
+        found.largest = distances.max_by(Number::order);
         found
     }
 }
@@ -191,13 +195,32 @@ fn from_half(bits: u16) -> f32 {
 }
 
 /// The least, the greatest and the mean leave NaNs out.
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Statistics {
     count: usize,
     nan: usize,
     min: Option<Number>,
     max: Option<Number>,
     mean: Option<Number>,
+}
+
+impl Statistics {
+    /// Makes these the figures of both arrays together.
+    pub fn include(&mut self, other: &Self) {
+        let own_numbers = (self.count - self.nan) as f64;
+        let other_numbers = (other.count - other.nan) as f64;
+        let share = other_numbers / (own_numbers + other_numbers);
+        self.mean = match (self.mean, other.mean) {
+            (Some(a), Some(b)) => {
+                Some(Number::Double(a.float() * (1.0 - share) + b.float() * share))
+            }
+            (a, b) => a.or(b),
+        };
+        self.count += other.count;
+        self.nan += other.nan;
+        self.min = self.min.into_iter().chain(other.min).min_by(Number::order);
+        self.max = self.max.into_iter().chain(other.max).max_by(Number::order);
+    }
 }
 
 impl fmt::Display for Statistics {
@@ -228,6 +251,11 @@ impl Difference {
         let first = differs().position(|differs| differs);
         let differing = differs().filter(|&differs| differs).count();
         Self { unit, differing, of: a.len() / size, first, largest: None }
+    }
+
+    /// The largest change of an element in any of them.
+    pub fn largest_of<'a>(differences: impl Iterator<Item = &'a Self>) -> Option<Number> {
+        differences.filter_map(|difference| difference.largest).max_by(Number::order)
     }
 }
 

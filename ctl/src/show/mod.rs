@@ -2,6 +2,7 @@
 
 pub mod array;
 pub mod colour;
+pub mod group;
 pub mod layout;
 pub mod value;
 

@@ -8,6 +8,7 @@ use serde_json::value::RawValue;
 
 use super::array::{Numbers, Statistics, float_json};
 use super::layout::Layout;
+use crate::nested;
 
 /// Larger values are left out unless they are asked for.
 pub const LARGE: u64 = 4096;
@@ -31,7 +32,7 @@ impl Detail {
         self == Self::Full || item.size() <= LARGE
     }
 
-    fn reads(self, item: Item) -> bool {
+    pub fn reads(self, item: Item) -> bool {
         !matches!(self, Self::UpTo(most) if item.size() > most)
     }
 }
@@ -123,6 +124,11 @@ pub fn preview(item: Item, detail: Detail) -> Result<String> {
     if !detail.reads(item) {
         return Ok("…".into());
     }
+    if detail != Detail::Full
+        && let Some(outline) = nested::outline(item)?
+    {
+        return Ok(shortened(outline));
+    }
     Ok(item.read(|value| {
         let whole = detail.shows(item).then(|| text(&value_type, value));
         let fits = |text: &String| detail == Detail::Full || text.chars().count() <= PREVIEW_CHARS;
@@ -135,6 +141,13 @@ pub fn preview(item: Item, detail: Detail) -> Result<String> {
             }
         }
     })?)
+}
+
+fn shortened(text: String) -> String {
+    match text.chars().count() <= PREVIEW_CHARS {
+        true => text,
+        false => text.chars().take(PREVIEW_CHARS).chain(['…']).collect(),
+    }
 }
 
 fn start_of(value_type: &Type, bytes: &[u8]) -> String {

@@ -7,6 +7,7 @@ mod exec;
 mod export;
 mod faults;
 mod metrics;
+mod models;
 mod pieces;
 mod reading;
 mod steering;

@@ -52,7 +52,7 @@ pub fn write(cut: &Cut, filter: &Filter, folder: &mut NewFolder) -> Result<Vec<J
     Ok(joined)
 }
 
-fn in_slices(
+pub fn in_slices(
     arrays: &Arrays,
     key: &str,
     whole: &ArrayType,

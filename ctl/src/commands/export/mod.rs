@@ -1,21 +1,23 @@
-//! `ctl export`: a cut as a folder of ordinary files.
+//! `ctl export`: a cut as a folder of ordinary files, or one of its objects as safetensors.
 
 mod folder;
 mod joined;
 mod names;
 mod npy;
+mod object;
+mod safetensors;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, ValueEnum};
 use job::{Cut, ToValue, Type, Typed, Value};
 use serde::Serialize;
 
 use self::folder::NewFolder;
 use self::joined::Joined;
 use self::names::FileNames;
-use crate::context::Context;
+use crate::context::{At, Context};
 use crate::select::{CutOption, Filter, Owner};
 use crate::show::{self, layout::Layout};
 
@@ -23,12 +25,24 @@ const INDEX: &str = "index.json";
 
 #[derive(Args)]
 pub struct Options {
-    /// A new or empty folder
+    /// A new or empty folder. For safetensors any folder, or a file that ends in .safetensors
     folder: PathBuf,
+    /// What to write
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
     #[command(flatten)]
     when: CutOption,
     #[command(flatten)]
     filter: Filter,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+enum Format {
+    /// A file for each key
+    #[default]
+    Files,
+    /// The tensors of the one object that --key names, such as a model, for PyTorch
+    Safetensors,
 }
 
 /// What `index.json` holds.
@@ -54,8 +68,15 @@ struct Exported {
     path: String,
 }
 
-pub fn run(context: &Context, Options { folder, when, filter }: &Options) -> Result<()> {
-    let index = write(&when.at().cut(&context.job()?)?, filter, folder)?;
+pub fn run(context: &Context, Options { folder, format, when, filter }: &Options) -> Result<()> {
+    match format {
+        Format::Files => as_files(context, when.at(), filter, folder),
+        Format::Safetensors => safetensors::run(context, when.at_or(At::Line), filter, folder),
+    }
+}
+
+fn as_files(context: &Context, at: At, filter: &Filter, folder: &Path) -> Result<()> {
+    let index = write(&at.cut(&context.job()?)?, filter, folder)?;
     context.print(&index, || {
         let joined = match index.joined.len() {
             0 => String::new(),
