@@ -21,6 +21,10 @@ impl Unit {
     }
 }
 
+pub fn size_name(bytes: usize) -> String {
+    Unit::Bytes.show(bytes as f64)
+}
+
 /// Three significant digits, without trailing zeros.
 fn significant(number: f64) -> String {
     let decimals = (2.0 - number.abs().max(1e-4).log10().floor()).max(0.0) as usize;

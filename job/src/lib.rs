@@ -36,6 +36,7 @@ mod access;
 mod arrays;
 mod arrival;
 mod attach;
+mod carrying;
 mod commit;
 mod cut;
 mod daemon_command;

@@ -29,27 +29,12 @@ impl Cut {
     }
 }
 
-/// When a worker next looks for pieces of the old job that it need not carry any longer.
-#[derive(Default)]
-pub(crate) struct Carrying {
-    is_over: bool,
-    commits_begun: u64,
-}
-
-impl Carrying {
-    #[inline(always)]
-    pub(crate) fn is_over(&self) -> bool {
-        self.is_over
-    }
-}
-
 impl Worker {
     /// Adds to the commit that begins the removal of the old pieces that every rank has replaced.
     #[cold]
     pub(crate) fn release_replaced_pieces(&mut self) {
-        self.carrying.commits_begun += 1;
-        // Ever more rarely, since an array that never changes may never be committed again.
-        if self.carrying.commits_begun.is_power_of_two() {
+        self.carrying.count_commit();
+        if self.carrying.is_time_to_look() {
             // After a failure, such as for want of a seat, the pieces only stay longer.
             for name in self.replaced_pieces().unwrap_or_default() {
                 self.engine.keyed_mut().delete(&name);
@@ -68,7 +53,7 @@ impl Worker {
             }
         }
         if names.is_empty() {
-            self.carrying.is_over = true;
+            self.carrying.end();
             return Ok(names);
         }
         let line = self.snapshot_at_line()?;

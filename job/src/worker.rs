@@ -10,8 +10,8 @@ use shm_registers::Lease;
 use snapshot::keyed::{Tag, Version, reserved, shared};
 
 use crate::access::{Access, Cuts};
+use crate::carrying::Carrying;
 use crate::engine::Engine;
-use crate::previous::Carrying;
 use crate::remote::{RemoteRank, RemoteReader};
 use crate::tether::Tether;
 use crate::{Cut, Error, FromValue, Result, State, Value};

@@ -4,10 +4,9 @@ use anyhow::{Context, Result};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 
-use super::size_name;
 use crate::peers::Peer;
 use crate::report::Bound::{AtLeast, AtMost};
-use crate::report::{Report, Series, Unit};
+use crate::report::{Report, Series, Unit, size_name};
 use crate::rig::{Buffer, KIB, MIB, Pinned, Process, Rig};
 
 const SIZES: [usize; 4] = [64, 4 * KIB, MIB, 64 * MIB];

@@ -11,7 +11,7 @@ mod steps;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use crate::report::{Report, Unit};
+use crate::report::Report;
 use crate::rig::Rig;
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -56,8 +56,4 @@ impl Work {
             Self::Scale => scale::tenfold(rig, report),
         }
     }
-}
-
-fn size_name(bytes: usize) -> String {
-    Unit::Bytes.show(bytes as f64)
 }

@@ -4,10 +4,9 @@ use std::hint::black_box;
 
 use anyhow::Result;
 
-use super::size_name;
 use crate::peers::{KEY, Peer};
 use crate::report::Bound::AtMost;
-use crate::report::{Report, Unit};
+use crate::report::{Report, Unit, size_name};
 use crate::rig::{self, Buffer, KIB, MIB, Pinned, Rig};
 
 pub fn cuts(rig: &Rig, report: &mut Report) -> Result<()> {

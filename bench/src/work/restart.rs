@@ -5,9 +5,8 @@ use std::time::SystemTime;
 use anyhow::{Context, Result};
 use job_core::control;
 
-use super::size_name;
 use crate::report::Bound::AtMost;
-use crate::report::{Report, Unit};
+use crate::report::{Report, Unit, size_name};
 use crate::rig::{GIB, MIB, Process, Rig};
 
 pub fn successor(rig: &Rig, report: &mut Report) -> Result<()> {

@@ -3,10 +3,9 @@
 use anyhow::Result;
 use job::Worker;
 
-use super::size_name;
 use crate::peers::KEY;
 use crate::report::Bound::AtMost;
-use crate::report::{Report, Series, Unit};
+use crate::report::{Report, Series, Unit, size_name};
 use crate::rig::{Buffer, Job, KIB, MIB, Pinned, Rig, mean_time};
 
 /// All ranks of a job, in this thread.
