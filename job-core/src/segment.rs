@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use bincode::config::standard;
 use shm_registers::{
-    Bell, Fault, Host, LINE, Lease, Mapped, Memory, Place, Segment, SegmentError, WORD,
+    Bell, Fault, LINE, Lease, Mapped, Memory, OsServices, Place, Segment, SegmentError, WORD,
 };
 
 use crate::directory::{describe_holder, has_daemon};

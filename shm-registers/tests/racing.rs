@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use shm_registers::{Host, Mapped, Memory, Place, Segment};
+use shm_registers::{Mapped, Memory, OsServices, Place, Segment};
 
 /// A compiler that may assume that nothing races takes two reads for one, and this for false.
 fn sees_a_change<const LEN: usize>(memory: &Mapped) -> bool {

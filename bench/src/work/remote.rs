@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use shm_registers::fabric::{self, Answer, Call, Control, Provider, Remote, Target};
-use shm_registers::{Fault, Host, Memory, Place, Segment};
+use shm_registers::{Fault, Memory, OsServices, Place, Segment};
 
 use crate::report::Bound::{AtLeast, AtMost};
 use crate::report::{Report, Series, Unit, nanos};

@@ -6,6 +6,7 @@ from typing import Any
 import lightning.pytorch as pl
 import pytest
 import pytorch_lightning
+import torch
 from lightning_program import Model, loader_for
 from trainer_rig import Options, Program, assert_identical
 

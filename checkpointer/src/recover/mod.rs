@@ -3,6 +3,7 @@
 
 mod cancel;
 mod choose;
+mod contents;
 mod inventory;
 mod prepare;
 mod replica;

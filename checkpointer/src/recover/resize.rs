@@ -12,7 +12,7 @@ use snapshot::keyed::{reserved, shared};
 use store::{Checkpoint, Entry};
 use tracing::{info, warn};
 
-use super::restore::{Contents, Named, RankContents};
+use super::contents::{Contents, Named, RankContents};
 
 /// The warning names this many keys.
 const MOST_NAMED: usize = 20;

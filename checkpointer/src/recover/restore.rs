@@ -1,59 +1,16 @@
 //! From a checkpoint to a new segment.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
-use job_core::previous::{RESIZE_KEY, Resize};
-use job_core::{JobSegment, Plan, Progress, Reader, Result, Role};
+use job_core::{JobSegment, Plan, Reader, Result, Role};
 use snapshot::Error::StateTooLarge;
 use snapshot::keyed::adapter::State;
-use snapshot::keyed::{Keyed, Tag, reserved};
+use snapshot::keyed::{Keyed, Tag};
 use snapshot::stamped::{Layout, Steps, Writer};
-use store::{Checkpoint, Entry, Store, WorkerInfo};
+use store::{Checkpoint, Entry, Store};
 
+use super::contents::{Contents, Named, RankContents};
 use super::resize;
-
-/// What a new segment gets of a checkpoint.
-pub(super) struct Contents<'a> {
-    pub ranks: Vec<RankContents<'a>>,
-    /// For rank 0, if the ranks are not the checkpoint's.
-    pub resize: Option<Resize>,
-}
-
-pub(super) struct RankContents<'a> {
-    pub commit: u64,
-    pub progress: Progress,
-    pub values: Vec<Named<'a>>,
-}
-
-/// A stored value, and the name that it gets.
-pub(super) struct Named<'a> {
-    pub name: Cow<'a, [u8]>,
-    pub entry: &'a Entry,
-}
-
-impl<'a> Named<'a> {
-    pub fn as_stored(entry: &'a Entry) -> Self {
-        Self { name: entry.name().into(), entry }
-    }
-}
-
-impl<'a> Contents<'a> {
-    fn as_stored(checkpoint: &'a Checkpoint) -> Self {
-        let contents = |(rank, &WorkerInfo { commit, incarnation, finished })| RankContents {
-            commit,
-            progress: Progress { incarnation, finished },
-            values: checkpoint.entries(rank).iter().map(Named::as_stored).collect(),
-        };
-        let ranks = checkpoint.summary().workers.iter().enumerate().map(contents).collect();
-        Self { ranks, resize: None }
-    }
-
-    fn note_resize(&self, rank: usize, writer: &mut impl Keyed) -> snapshot::Result<()> {
-        let Some(resize) = self.resize.as_ref().filter(|_| rank == 0) else { return Ok(()) };
-        writer.put(&reserved::name(RESIZE_KEY), Tag::default(), &resize.encode())
-    }
-}
 
 /// Fills a segment that nobody else has opened, verifying every byte. Each worker's values become
 /// one commit with the number that it had reached. `progress` gets the bytes done since its last call.

@@ -34,7 +34,7 @@ pub(crate) use view::View;
 /// What every protocol's file needs.
 mod prelude {
     pub(super) use shm_registers::registers::{Cached, Port, Space, Wide, Words};
-    pub(super) use shm_registers::{Host, Memory};
+    pub(super) use shm_registers::{Memory, OsServices};
 
     pub(super) use crate::algorithm::{
         Algorithm, Facts, FromRegisters, Params, Progress, Role, Steps, Transformation,

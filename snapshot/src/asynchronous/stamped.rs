@@ -9,13 +9,13 @@ pub(crate) struct Stamped<M> {
     joined: Option<Object<M>>,
 }
 
-impl<M: Memory + Host + Clone> Stamped<M> {
+impl<M: Memory + OsServices + Clone> Stamped<M> {
     fn object(&mut self) -> &mut Object<M> {
         self.joined.as_mut().expect("recovery comes before every operation")
     }
 }
 
-impl<M: Memory + Host + Clone> FromRegisters for Stamped<M> {
+impl<M: Memory + OsServices + Clone> FromRegisters for Stamped<M> {
     const FACTS: Facts = Facts {
         name: "stamped",
         source: "after Do Ba 2006 and Wei et al. 2021",
@@ -32,7 +32,7 @@ impl<M: Memory + Host + Clone> FromRegisters for Stamped<M> {
     }
 }
 
-impl<M: Memory + Host + Clone> Algorithm<M> for Stamped<M> {
+impl<M: Memory + OsServices + Clone> Algorithm<M> for Stamped<M> {
     /// It uses no wide registers, so these count every access to a word or a range of bytes. A
     /// scan reads each table twice: five words for each of up to `n + 2` versions.
     fn bounds(&self) -> Steps {

@@ -4,7 +4,7 @@
 //! fails until a new protocol is named there too.
 
 use shm_registers::registers::{Port, Space};
-use shm_registers::{Host, Mapped, Memory};
+use shm_registers::{Mapped, Memory, OsServices};
 
 use crate::algorithm::{Algorithm, Facts, FromRegisters, Params, Steps, Transformation};
 use crate::asynchronous::*;
@@ -50,7 +50,7 @@ macro_rules! catalogue {
                 }
             }
 
-            pub(super) fn lay_out<M: Memory + Host + Clone>(
+            pub(super) fn lay_out<M: Memory + OsServices + Clone>(
                 self,
                 space: &mut Space,
                 shape: Shape,
@@ -71,7 +71,7 @@ macro_rules! catalogue {
             $($entry(Box<$algorithm>),)*
         }
 
-        impl<M: Memory + Host + Clone> Algorithm<M> for AnyAlgorithm<M> {
+        impl<M: Memory + OsServices + Clone> Algorithm<M> for AnyAlgorithm<M> {
             fn bounds(&self) -> Steps {
                 match self {
                     $(Self::$entry(it) => Algorithm::<M>::bounds(&**it),)*

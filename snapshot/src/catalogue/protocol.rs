@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use shm_registers::fabric::Remote;
 use shm_registers::registers::{Port, Space};
-use shm_registers::{Host, Mapped, Memory};
+use shm_registers::{Mapped, Memory, OsServices};
 
 use super::entries::{AnyAlgorithm, Entry};
 use crate::algorithm::{Algorithm, Clock, Facts, Handle, Model, Params, Progress, Role, Steps};
@@ -76,7 +76,7 @@ impl Protocol {
     ///
     /// Those of [`Protocol::footprint`]. [`Error::Refused`] if the memory is too small, and
     /// [`Error::Memory`] if an access fails.
-    pub fn init<M: Memory + Host + Clone>(&self, memory: &M, shape: Shape) -> Result<()> {
+    pub fn init<M: Memory + OsServices + Clone>(&self, memory: &M, shape: Shape) -> Result<()> {
         self.lay_out_in(memory, shape)?.init(memory)
     }
 
@@ -89,7 +89,7 @@ impl Protocol {
     ///
     /// Those of [`Protocol::init`]. [`Error::Refused`] if there is no such process or its lease is
     /// not held, and [`Error::Damaged`] if recovery finds memory overwritten.
-    pub fn join<M: Memory + Host + Clone + 'static>(
+    pub fn join<M: Memory + OsServices + Clone + 'static>(
         &self,
         memory: M,
         shape: Shape,
@@ -151,13 +151,13 @@ impl Protocol {
         process: usize,
     ) -> Result<Handle<M, AnyAlgorithm<M>>>
     where
-        M: Memory + Host + Clone,
+        M: Memory + OsServices + Clone,
     {
         let algorithm = self.lay_out_in(&memory, shape)?;
         Handle::join(algorithm, Port { memory, process }, shape, self.facts())
     }
 
-    fn lay_out_in<M: Memory + Host + Clone>(
+    fn lay_out_in<M: Memory + OsServices + Clone>(
         &self,
         memory: &M,
         shape: Shape,
@@ -172,7 +172,10 @@ impl Protocol {
         Ok(algorithm)
     }
 
-    fn lay_out<M: Memory + Host + Clone>(&self, shape: Shape) -> Result<(AnyAlgorithm<M>, u64)> {
+    fn lay_out<M: Memory + OsServices + Clone>(
+        &self,
+        shape: Shape,
+    ) -> Result<(AnyAlgorithm<M>, u64)> {
         shape.check()?;
         if self.facts().writers == Role::Single && shape.processes < shape.components {
             return refuse(format!(
@@ -191,7 +194,7 @@ impl Protocol {
     }
 
     /// Places the shared variables: for a transformation, first those of its base.
-    fn place<M: Memory + Host + Clone>(
+    fn place<M: Memory + OsServices + Clone>(
         &self,
         space: &mut Space,
         shape: Shape,

@@ -7,7 +7,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use shm_registers::{Host, Lease, Mapped, Memory, Place, Segment, WORD};
+use shm_registers::{Lease, Mapped, Memory, OsServices, Place, Segment, WORD};
 
 use super::protocol::Protocol;
 use crate::error::refuse;

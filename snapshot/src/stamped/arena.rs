@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use shm_registers::{Host, Memory};
+use shm_registers::{Memory, OsServices};
 
 use super::heap::{Heap, block_size};
 use super::stale::Stale;
@@ -66,7 +66,7 @@ pub(super) struct Arena {
 impl Arena {
     /// Everything is free but `blocks`, and the slots that are not in `free_slots`.
     pub(super) fn new(
-        memory: &(impl Memory + Host),
+        memory: &(impl Memory + OsServices),
         table: Table,
         blocks: Vec<Range<u64>>,
         free_slots: Vec<Slot>,
@@ -78,7 +78,11 @@ impl Arena {
     }
 
     /// A buffer with room for `bytes`, which holds nothing yet.
-    pub(super) fn allocate(&mut self, memory: &(impl Memory + Host), bytes: u64) -> Result<Buffer> {
+    pub(super) fn allocate(
+        &mut self,
+        memory: &(impl Memory + OsServices),
+        bytes: u64,
+    ) -> Result<Buffer> {
         let fits = bytes <= self.table.heap.end - self.table.heap.start;
         let block = fits.then(|| self.heap.take(block_size(bytes))).flatten();
         let block = block.ok_or_else(|| self.exhausted())?;
@@ -95,7 +99,7 @@ impl Arena {
         })
     }
 
-    fn back(&mut self, memory: &(impl Memory + Host), block: &Range<u64>) -> Result<()> {
+    fn back(&mut self, memory: &(impl Memory + OsServices), block: &Range<u64>) -> Result<()> {
         if block.end > self.top {
             self.table.set_top(memory, block.end)?;
             self.top = block.end;
@@ -103,7 +107,7 @@ impl Arena {
         self.heap.back(memory, block, self.table.heap.end)
     }
 
-    pub(super) fn take_slot(&mut self, memory: &(impl Memory + Host)) -> Result<Slot> {
+    pub(super) fn take_slot(&mut self, memory: &(impl Memory + OsServices)) -> Result<Slot> {
         if let Some(slot) = self.free_slots.pop() {
             return Ok(slot);
         }

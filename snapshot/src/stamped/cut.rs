@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use shm_registers::{Host, Memory};
+use shm_registers::{Memory, OsServices};
 
 use super::layout::Layout;
 use super::order;
@@ -26,7 +26,7 @@ impl<M: Memory> Cut<M> {
     #[inline(always)]
     pub fn take(memory: M, layout: Layout, seat: usize) -> Result<Self>
     where
-        M: Host,
+        M: OsServices,
     {
         layout.check_seat(seat)?;
         let mut cut = Self { memory, layout, seat, time: 0, commits: Vec::new() };
@@ -39,7 +39,7 @@ impl<M: Memory> Cut<M> {
     #[doc(hidden)]
     pub fn take_line(memory: M, layout: Layout, seat: usize) -> Result<Self>
     where
-        M: Host,
+        M: OsServices,
     {
         layout.check_seat(seat)?;
         let mut cut = Self { memory, layout, seat, time: 0, commits: Vec::new() };

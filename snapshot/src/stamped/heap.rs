@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use rangemap::RangeSet;
-use shm_registers::{Host, LINE};
+use shm_registers::{LINE, OsServices};
 
 use crate::{Error, Result};
 
@@ -75,11 +75,16 @@ impl Heap {
         Some(start..start + size)
     }
 
-    pub(super) fn back(&mut self, host: &impl Host, block: &Range<u64>, end: u64) -> Result<()> {
+    pub(super) fn back(
+        &mut self,
+        os: &impl OsServices,
+        block: &Range<u64>,
+        end: u64,
+    ) -> Result<()> {
         let pages = self.pages_around(block);
         while let Some(gap) = self.backed.gaps(&pages).next() {
             self.maybe_backed.insert(gap.clone());
-            host.commit_pages(gap.start, gap.end.min(end) - gap.start)?;
+            os.commit_pages(gap.start, gap.end.min(end) - gap.start)?;
             self.backed.insert(gap);
         }
         Ok(())
@@ -103,30 +108,30 @@ impl Heap {
     }
 
     /// Gives pages back once enough are idle. The cost is spread over the frees that led to it.
-    pub(super) fn trim_if_wasteful(&mut self, host: &impl Host) -> Result<()> {
+    pub(super) fn trim_if_wasteful(&mut self, os: &impl OsServices) -> Result<()> {
         let allowed = self.slack + self.used / 4;
         if self.freed_since_trim <= allowed {
             return Ok(());
         }
         let resident: u64 = self.maybe_backed.iter().map(|pages| pages.end - pages.start).sum();
         self.freed_since_trim = resident.saturating_sub(self.used);
-        if self.freed_since_trim > allowed { self.trim(host) } else { Ok(()) }
+        if self.freed_since_trim > allowed { self.trim(os) } else { Ok(()) }
     }
 
     /// Gives pages back unless very few are idle.
-    pub(super) fn trim_tightly(&mut self, host: &impl Host) -> Result<()> {
+    pub(super) fn trim_tightly(&mut self, os: &impl OsServices) -> Result<()> {
         let allowed = (self.slack / 64).max(self.used / 64);
-        if self.freed_since_trim > allowed { self.trim(host) } else { Ok(()) }
+        if self.freed_since_trim > allowed { self.trim(os) } else { Ok(()) }
     }
 
     /// Gives back every page that holds nothing.
-    pub(super) fn trim(&mut self, host: &impl Host) -> Result<()> {
+    pub(super) fn trim(&mut self, os: &impl OsServices) -> Result<()> {
         self.freed_since_trim = 0;
         for &(length, start) in self.by_length.range((self.page, 0)..) {
             let pages = start.next_multiple_of(self.page)..(start + length) / self.page * self.page;
             if !pages.is_empty() && self.maybe_backed.overlaps(&pages) {
                 self.backed.remove(pages.clone());
-                host.release_pages(pages.start, pages.end - pages.start)?;
+                os.release_pages(pages.start, pages.end - pages.start)?;
                 self.maybe_backed.remove(pages);
             }
         }

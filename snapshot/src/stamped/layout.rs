@@ -15,7 +15,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use shm_registers::{Host, LINE, Memory, WORD};
+use shm_registers::{LINE, Memory, OsServices, WORD};
 
 use super::table::Table;
 use crate::{Error, Result};
@@ -77,7 +77,7 @@ impl Layout {
     }
 
     /// Prepares zeroed memory, committing the pages that it needs at first.
-    pub fn init(&self, memory: &(impl Memory + Host)) -> Result<()> {
+    pub fn init(&self, memory: &(impl Memory + OsServices)) -> Result<()> {
         memory.commit_pages(0, self.heads_at + self.workers as u64 * HEAD_BYTES)?;
         memory.store(CLOCK_GUARD, GUARD, Relaxed)?;
         for worker in 0..self.workers {
@@ -93,7 +93,7 @@ impl Layout {
 
     /// Commits the pages of a seat's pins, before its first use. All pins together take
     /// workers × seats × 16 bytes, and most seats are never used.
-    pub(super) fn back_pins(&self, memory: &impl Host, seat: usize) -> Result<()> {
+    pub(super) fn back_pins(&self, memory: &impl OsServices, seat: usize) -> Result<()> {
         let page = |at: u64| at / memory.page_size();
         for worker in 0..self.workers {
             let pin = self.pin(worker, seat);

@@ -1,6 +1,6 @@
 //! `stamped` as the papers' object: worker `i` keeps component `i` under one key.
 
-use shm_registers::{Host, LINE, Memory, WORD};
+use shm_registers::{LINE, Memory, OsServices, WORD};
 
 use super::heap::block_size;
 use super::{Cut, Layout, Writer};
@@ -16,7 +16,7 @@ pub struct Object<M> {
     writer: Option<Writer<M>>,
 }
 
-impl<M: Memory + Host + Clone> Object<M> {
+impl<M: Memory + OsServices + Clone> Object<M> {
     pub fn footprint(shape: Shape) -> Result<u64> {
         Ok(layout(shape)?.size())
     }
@@ -44,7 +44,7 @@ fn layout(shape: Shape) -> Result<Layout> {
     Layout::new(shape.components, shape.processes, arena, LINE)
 }
 
-impl<M: Memory + Host + Clone> Snapshot for Object<M> {
+impl<M: Memory + OsServices + Clone> Snapshot for Object<M> {
     fn update(&mut self, component: usize, value: &[u8]) -> Result<()> {
         let process = self.process;
         let most = self.shape.value_bytes;

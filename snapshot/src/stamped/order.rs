@@ -32,7 +32,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use shm_registers::{Host, Memory, WORD};
+use shm_registers::{Memory, OsServices, WORD};
 
 use super::layout::{CLOCK, CLOCK_GUARD, GUARD, Head, Layout, OCCUPIED};
 use super::table::LIMIT;
@@ -139,7 +139,11 @@ pub(super) fn for_occupied_seats(
 /// Marks a seat as occupied, and returns a fresh nonce. That keeps a slow helper of an earlier
 /// reader from giving this one a stale answer.
 #[inline(always)]
-pub(super) fn occupy(memory: &(impl Memory + Host), layout: &Layout, seat: usize) -> Result<u64> {
+pub(super) fn occupy(
+    memory: &(impl Memory + OsServices),
+    layout: &Layout,
+    seat: usize,
+) -> Result<u64> {
     let nonce_at = layout.seat(seat) + WORD;
     let nonce = memory.load(nonce_at, Relaxed)?.wrapping_add(1);
     if nonce == 1 {
@@ -154,7 +158,7 @@ pub(super) fn occupy(memory: &(impl Memory + Host), layout: &Layout, seat: usize
 /// worker's commit in it.
 #[inline(always)]
 pub(super) fn scan(
-    memory: &(impl Memory + Host),
+    memory: &(impl Memory + OsServices),
     layout: &Layout,
     seat: usize,
 ) -> Result<(u64, Vec<u64>)> {

@@ -1,7 +1,7 @@
 //! The bounded time-stamp object by itself, for any program to use.
 
 use shm_registers::registers::{Port, Space};
-use shm_registers::{Host, Memory};
+use shm_registers::{Memory, OsServices};
 
 use super::machine::Machine;
 use super::plan::Plan;
@@ -23,7 +23,7 @@ pub struct BoundedStamps<M> {
     me: Port<M>,
 }
 
-impl<M: Memory + Host + Clone> BoundedStamps<M> {
+impl<M: Memory + OsServices + Clone> BoundedStamps<M> {
     /// The bytes of zeroed, committed memory that the object takes.
     ///
     /// # Errors

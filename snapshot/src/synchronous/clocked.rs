@@ -1,7 +1,7 @@
 //! What makes a synchronous algorithm an entry of the catalogue.
 
 use shm_registers::registers::{Port, Space, Words};
-use shm_registers::{Host, Memory};
+use shm_registers::{Memory, OsServices};
 
 use super::machine::Machine;
 use super::plan::Plan;
@@ -81,7 +81,7 @@ impl<A: Synchronous> FromRegisters for Clocked<A> {
     }
 }
 
-impl<M: Memory + Host + Clone, A: Synchronous> Algorithm<M> for Clocked<A> {
+impl<M: Memory + OsServices + Clone, A: Synchronous> Algorithm<M> for Clocked<A> {
     fn bounds(&self) -> Steps {
         self.algorithm.bounds()
     }

@@ -2,7 +2,7 @@
 
 use shm_registers::clock::{ClockSite, LockStep, SemiSync};
 use shm_registers::registers::{Port, Space, Wide};
-use shm_registers::{Fault, Host, Memory};
+use shm_registers::{Fault, Memory, OsServices};
 
 use super::misprint::Misprint;
 use super::plan::{Class, Plan, Register};
@@ -31,7 +31,7 @@ impl Machine {
     }
 
     /// Without its lease, a process would be taken for dead in the middle of a step.
-    pub(super) fn check_lease(&self, me: &Port<impl Host>) -> Result<()> {
+    pub(super) fn check_lease(&self, me: &Port<impl OsServices>) -> Result<()> {
         let process = me.process;
         if self.clock == Clock::LockStep && !me.memory.is_leased(process as u64)? {
             return Err(Error::Refused(format!(
@@ -44,7 +44,7 @@ impl Machine {
 
     pub(super) fn run<M>(&self, me: &Port<M>, operation: ClockedOperation) -> Result<()>
     where
-        M: Memory + Host + Clone,
+        M: Memory + OsServices + Clone,
     {
         let registers = ProcessRegisters { classes: &self.classes, me };
         let memory = me.memory.clone();

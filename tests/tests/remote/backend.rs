@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use shm_registers::fabric::{Answer, Call, Control, Provider, Remote, Target};
-use shm_registers::{Fault, Host, Mapped, Memory, Place, Segment};
+use shm_registers::{Fault, Mapped, Memory, OsServices, Place, Segment};
 
 const SIZE: u64 = 64 << 10;
 const ALLOWED: Range<u64> = 4096..SIZE - 4096;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use shm_registers::clock::StepClock;
 use shm_registers::registers::Access;
-use shm_registers::{Fault, Host, Memory};
+use shm_registers::{Fault, Memory, OsServices};
 
 use super::adversary::Adversary;
 use super::clock::Time;
@@ -207,7 +207,7 @@ impl Memory for Probe {
     }
 }
 
-impl Host for Probe {
+impl OsServices for Probe {
     fn page_size(&self) -> u64 {
         self.0.shared.memory.page_size()
     }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use corosensei::Yielder;
-use shm_registers::{Fault, Host, Memory, WORD};
+use shm_registers::{Fault, Memory, OsServices, WORD};
 
 /// Small, so that small values cross pages.
 const PAGE: u64 = 128;
@@ -188,7 +188,7 @@ impl Memory for SimMemory {
     }
 }
 
-impl Host for SimMemory {
+impl OsServices for SimMemory {
     fn page_size(&self) -> u64 {
         PAGE
     }

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use shm_registers::clock::Referee;
-use shm_registers::{Host, Mapped, Place, Segment};
+use shm_registers::{Mapped, OsServices, Place, Segment};
 
 use super::child::{INSTRUCTIONS, Instructions, Task};
 use super::error::{Error, Result};

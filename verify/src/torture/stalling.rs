@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use fastrand::Rng;
-use shm_registers::{Fault, Host, Memory};
+use shm_registers::{Fault, Memory, OsServices};
 
 use super::log::now;
 
@@ -18,9 +18,9 @@ const SPRINT_NANOS: u64 = 1_000_000;
 const NANOS_BETWEEN_SPRINTS: u64 = 50_000_000;
 
 /// A mapped segment or a remote one. Protocols are compiled once for both.
-pub(super) trait AnyMemory: Memory + Host {}
+pub(super) trait AnyMemory: Memory + OsServices {}
 
-impl<M: Memory + Host> AnyMemory for M {}
+impl<M: Memory + OsServices> AnyMemory for M {}
 
 #[derive(Clone)]
 pub(super) struct Stalling {
@@ -121,7 +121,7 @@ impl Memory for Stalling {
     }
 }
 
-impl Host for Stalling {
+impl OsServices for Stalling {
     fn page_size(&self) -> u64 {
         self.memory.page_size()
     }

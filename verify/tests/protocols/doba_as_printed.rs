@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use shm_registers::Host;
+use shm_registers::OsServices;
 use shm_registers::registers::{Link, Linked, Port, Space, Wide, Words, bits_for};
 use snapshot::{Protocol, Result, Shape, Snapshot};
 use verify::explore::{Probe, Subject};

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::{self, SeqCst};
 use std::time::Duration;
 
-use shm_registers::{Fault, Host, Memory};
+use shm_registers::{Fault, Memory, OsServices};
 use verify::sim::SimMemory;
 
 use crate::steps::sabotage::Saboteur;
@@ -135,7 +135,7 @@ impl Memory for CountingMemory {
     }
 }
 
-impl Host for CountingMemory {
+impl OsServices for CountingMemory {
     fn page_size(&self) -> u64 {
         self.memory.page_size()
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use loom::cell::Cell;
 use loom::sync::atomic::{AtomicU64, fence};
-use shm_registers::{Fault, Host, LINE, Memory, WORD};
+use shm_registers::{Fault, LINE, Memory, OsServices, WORD};
 use snapshot::keyed::{Keyed, Tag};
 use snapshot::stamped::{Approach, Cut, Layout, Steps, Writer};
 
@@ -101,7 +101,7 @@ impl Memory for Loom {
     }
 }
 
-impl Host for Loom {
+impl OsServices for Loom {
     fn page_size(&self) -> u64 {
         4096
     }

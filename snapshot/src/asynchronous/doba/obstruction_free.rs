@@ -96,7 +96,7 @@ impl FromRegisters for ObstructionFree {
     }
 }
 
-impl<M: Memory + Host> Algorithm<M> for ObstructionFree {
+impl<M: Memory + OsServices> Algorithm<M> for ObstructionFree {
     fn bounds(&self) -> Steps {
         Steps { update: 5, scan: 3 * self.arrays.m as u64 + 6 }
     }

@@ -21,7 +21,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use shm_registers::{Host, Memory, WORD};
+use shm_registers::{Memory, OsServices, WORD};
 
 use super::line::Steps;
 use super::words::{JobWord, ORIGIN, Pledge};
@@ -48,7 +48,7 @@ fn fix_line(memory: &impl Memory, layout: &Layout, seat: usize, pending: u64) ->
 
 /// Occupies a seat, and returns what it holds and each worker's commit at the line.
 pub(crate) fn take(
-    memory: &(impl Memory + Host),
+    memory: &(impl Memory + OsServices),
     layout: &Layout,
     seat: usize,
 ) -> Result<(u64, Vec<u64>)> {
@@ -73,7 +73,7 @@ pub(crate) fn take(
 
 /// `None` if the line has moved on meanwhile.
 fn take_origin(
-    memory: &(impl Memory + Host),
+    memory: &(impl Memory + OsServices),
     layout: &Layout,
     seat: usize,
 ) -> Result<Option<(u64, Vec<u64>)>> {

@@ -1,7 +1,7 @@
 //! Moving the line and the goal.
 //!
 //! **Every worker keeps the line.** A worker keeps its first pledge from the goal on, and its pledge
-//! of the wanted step (see `writer/pledges.rs`). Whoever finds that all have the same one makes it the
+//! of the wanted step (see `writer/review.rs`). Whoever finds that all have the same one makes it the
 //! line, by a compare-and-swap from the line that it read before. Until the line moves, which makes
 //! that swap fail, the goal and the wanted step are replaced only if two workers differ there, and
 //! then they were not found the same. The line never falls.

@@ -1,6 +1,6 @@
 //! Off the straight path: choosing, making and giving up buffers as sizes change and cuts come and go.
 
-use shm_registers::{Fault, Host, Memory};
+use shm_registers::{Fault, Memory, OsServices};
 
 use super::state::{AT_ONCE, NO_STAMP, Writer};
 use crate::keyed::{self, Tag};
@@ -14,7 +14,7 @@ use crate::{Error, Result};
 const CLEANUP_EVERY: u64 = 256;
 const CROWDED_PER_CLEANUP: usize = 16;
 
-impl<M: Memory + Host> Writer<M> {
+impl<M: Memory + OsServices> Writer<M> {
     /// Makes one of a key's buffers the staged one, labelled for such a value.
     pub(super) fn stage(&mut self, number: usize, tag: Tag, len: u64) -> Result<usize> {
         let key = &self.keys.all[number];

@@ -1,6 +1,6 @@
 //! The straight path: staging a whole value, and publishing a commit.
 
-use shm_registers::{Host, Memory};
+use shm_registers::{Memory, OsServices};
 
 use super::state::{AT_ONCE, UNCACHED, Writer};
 use crate::Result;
@@ -9,7 +9,7 @@ use crate::stamped::arena::Buffer;
 use crate::stamped::key::STAGED;
 use crate::stamped::table::OPEN;
 
-impl<M: Memory + Host> Writer<M> {
+impl<M: Memory + OsServices> Writer<M> {
     /// Commits one value alone, dropping whatever was staged. In steady state this is the whole
     /// commit without a detour.
     #[inline(always)]
@@ -115,7 +115,7 @@ fn stage_in(buffer: &mut Buffer, memory: &impl Memory, commit: u64) -> Result<u6
     Ok(buffer.contents.at)
 }
 
-impl<M: Memory + Host> Keyed for Writer<M> {
+impl<M: Memory + OsServices> Keyed for Writer<M> {
     #[inline(always)]
     fn put(&mut self, name: &[u8], tag: Tag, bytes: &[u8]) -> Result<()> {
         let at = self.reserve(name, tag, bytes.len() as u64)?;

@@ -12,6 +12,7 @@ mod commit;
 mod patch;
 mod pledges;
 mod recover;
+mod review;
 mod rollback;
 mod state;
 mod step;

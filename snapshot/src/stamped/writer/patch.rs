@@ -1,7 +1,7 @@
 //! Patches. Every version is contiguous, so that a reader can have it as a slice. A patch therefore
 //! brings an old buffer up to date, and costs its own bytes plus those that this buffer has missed.
 
-use shm_registers::{Host, Memory};
+use shm_registers::{Memory, OsServices};
 
 use super::state::Writer;
 use crate::Result;
@@ -10,7 +10,7 @@ use crate::stamped::key::STAGED;
 use crate::stamped::stale::Stale;
 use crate::stamped::table::{Contents, OPEN};
 
-impl<M: Memory + Host> Writer<M> {
+impl<M: Memory + OsServices> Writer<M> {
     pub(super) fn stage_patch(&mut self, name: &[u8], offset: u64, bytes: &[u8]) -> Result<()> {
         self.review_pledges()?;
         let key = self.keys.number(name).map(|number| &self.keys.all[number]);

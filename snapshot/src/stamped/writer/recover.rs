@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 
-use shm_registers::{Host, Memory};
+use shm_registers::{Memory, OsServices};
 
 use super::pledges::Pledges;
 use super::state::{AT_ONCE, Writer};
@@ -16,7 +16,7 @@ use crate::stamped::steps::words::mark_of;
 use crate::stamped::table::{LIMIT, OPEN};
 use crate::{Error, Result};
 
-impl<M: Memory + Host> Writer<M> {
+impl<M: Memory + OsServices> Writer<M> {
     /// Takes over a worker's keys, finishing or undoing what a killed predecessor left. The time
     /// follows the number of keys, not the size of their values.
     pub fn join(memory: M, layout: Layout, worker: usize) -> Result<Self> {

@@ -13,7 +13,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use shm_registers::{Host, Memory};
+use shm_registers::{Memory, OsServices};
 
 use super::state::Writer;
 use crate::stamped::steps::line::Steps;
@@ -21,7 +21,7 @@ use crate::stamped::steps::words::{JobWord, ORIGIN, RollbackWord, mark_of, step_
 use crate::stamped::table::{Contents, OPEN, Slot};
 use crate::{Error, Result};
 
-impl<M: Memory + Host + Clone> Steps<'_, M> {
+impl<M: Memory + OsServices + Clone> Steps<'_, M> {
     /// Moves the line to the newest step that all workers have, and returns it. The caller has the
     /// right to write as every worker.
     pub fn fix_line(&self) -> Result<Option<u64>> {
@@ -61,7 +61,7 @@ impl<M: Memory + Host + Clone> Steps<'_, M> {
     }
 }
 
-impl<M: Memory + Host> Writer<M> {
+impl<M: Memory + OsServices> Writer<M> {
     /// This leaves the private records behind. The next writer rebuilds them.
     fn roll_back(mut self, line: u64) -> Result<()> {
         // A worker without pledges has committed no step, so it is at the origin.

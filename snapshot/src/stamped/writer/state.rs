@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use shm_registers::{Host, Memory};
+use shm_registers::{Memory, OsServices};
 
 use super::pledges::Pledges;
 use crate::Result;
@@ -43,7 +43,7 @@ pub struct Writer<M> {
     pub(super) pledges: Pledges,
 }
 
-impl<M: Memory + Host> Writer<M> {
+impl<M: Memory + OsServices> Writer<M> {
     pub fn memory(&self) -> &M {
         &self.memory
     }

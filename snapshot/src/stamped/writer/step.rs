@@ -6,12 +6,12 @@
 //! **The quick way.** A review may find that the newest step and the next few have no part to play:
 //! none is the line, at the goal or wanted. While the job's words stay as it saw them, another review
 //! would only withdraw the previous step. So the commit does that itself, with the same mark and
-//! second look as in `pledges.rs`, and the next commit needs no review. That takes 7 accesses, none
+//! second look as in `review.rs`, and the next commit needs no review. That takes 7 accesses, none
 //! of them to another worker's words, and no fence but the commit's own.
 
 use std::sync::atomic::Ordering::Release;
 
-use shm_registers::{Host, Memory, WORD};
+use shm_registers::{Memory, OsServices, WORD};
 
 use super::commit::switch_to;
 use super::state::{NO_STAMP, Writer};
@@ -21,7 +21,7 @@ use crate::stamped::steps::line::Steps;
 use crate::stamped::steps::words::{MAX_STEP, ORIGIN, Pledge, step_of};
 use crate::{Error, Result};
 
-impl<M: Memory + Host> Writer<M> {
+impl<M: Memory + OsServices> Writer<M> {
     /// As [`Keyed::commit`], as the step `step`. It must be above this worker's last.
     ///
     /// It reads other workers' heads, and so needs more than `Layout::used_by_writer`.

@@ -3,7 +3,7 @@
 use std::thread;
 
 use fastrand::Rng;
-use shm_registers::{Host, Mapped, Memory, Place, Segment};
+use shm_registers::{Mapped, Memory, OsServices, Place, Segment};
 use snapshot::synchronous::{BoundedStamps, Clock};
 use snapshot::{Protocol, Result, Shape};
 use tempfile::TempDir;
