@@ -6,14 +6,13 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+import checkpointd.lightning
 import lightning.pytorch as pl
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, EMAWeightAveraging
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 from torchdata.stateful_dataloader import StatefulDataLoader
 from trainer_rig import Options, Witness
-
-import checkpointd.lightning
 
 # An epoch has 5 batches on each rank.
 BATCH = 4

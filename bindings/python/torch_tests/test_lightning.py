@@ -7,11 +7,11 @@ import lightning.pytorch as pl
 import pytest
 import pytorch_lightning
 import torch
+from checkpointd.lightning import protect
 from lightning_program import Model, loader_for
 from trainer_rig import Options, Program, assert_identical
 
 import checkpointd
-from checkpointd.lightning import protect
 
 # An epoch has 5 steps. These resume in the first epoch, at the start of the next, and inside it.
 DEATHS = [("step", 4), ("step", 6), ("commit", 8), ("step", 10)]

@@ -3,14 +3,13 @@
 from pathlib import Path
 
 import pytest
-import torch
 import transformers
 from accelerate import DistributedType
+from checkpointd.transformers import protect
 from trainer_rig import Options, Program, assert_identical
 from transformers_program import tiny_model
 
 import checkpointd
-from checkpointd.transformers import protect
 
 # An epoch has 5 steps. These resume after 1 batch of an epoch, then 0, 2 and 4.
 DEATHS = [("step", 2), ("step", 6), ("commit", 8), ("step", 10)]
@@ -29,7 +28,13 @@ def program(tmp_path: Path) -> Program:
         {"workers": 3},
         {"workers": 3, "trainer": {"ddp_find_unused_parameters": False}},
         {"workers": 2, "stream": True, "trainer": {"max_steps": 13}},
-        {"trainer": {"eval_on_start": True, "dataloader_num_workers": 1, "dataloader_multiprocessing_context": "fork"}},
+        {
+            "trainer": {
+                "eval_on_start": True,
+                "dataloader_num_workers": 1,
+                "dataloader_multiprocessing_context": "fork",
+            }
+        },
         {"stream": True, "trainer": {"max_steps": 13}},
         {"trainer": {"gradient_accumulation_steps": 2, "num_train_epochs": 4, "bf16": True}},
         {"trainer": {"train_sampling_strategy": "group_by_length"}},

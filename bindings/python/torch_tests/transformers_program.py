@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+import checkpointd.transformers
 import torch
 from torch.utils.data import IterableDataset
 from trainer_rig import Options, Witness
@@ -17,8 +18,6 @@ from transformers import (
     TrainingArguments,
     set_seed,
 )
-
-import checkpointd.transformers
 
 # An epoch has 5 batches on each rank.
 BATCH = 2

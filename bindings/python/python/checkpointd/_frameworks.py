@@ -144,7 +144,9 @@ class Fetches:
         self.at_first = self.at_first or before
         self.at_last = before
 
-    def repeat(self, batches: Iterator[Any], start: int, own_generators: Sequence[Any] = ()) -> None:
+    def repeat(
+        self, batches: Iterator[Any], start: int, own_generators: Sequence[Any] = ()
+    ) -> None:
         """Takes and drops the batches from `start`, which is where the iterator begins."""
         for index in range(start, self.count):
             if index == self.count - 1:
