@@ -65,10 +65,14 @@ impl Member {
                 self.attendance = Attendance::Writing;
                 self.pid = Some(pid).filter(|&pid| pid != 0);
             }
-            (None, Attendance::Admitted(at))
-                if at.elapsed() < ATTACHING && self.client().is_some_and(Client::is_open) => {}
+            (None, Attendance::Admitted(at)) if at.elapsed() < ATTACHING && self.is_alive() => {}
             (None, _) => self.end(Attendance::Lost),
         }
+    }
+
+    /// The connection alone does not tell, since a forked child keeps it open.
+    fn is_alive(&self) -> bool {
+        self.client().is_some_and(Client::is_open) && self.pid.is_none_or(is_alive)
     }
 
     pub fn leave(&mut self) {

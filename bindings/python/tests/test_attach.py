@@ -2,7 +2,9 @@
 
 import json
 import signal
+import subprocess
 import sys
+import textwrap
 from datetime import timedelta
 from typing import Any
 
@@ -79,6 +81,23 @@ def test_the_same_command_resumes_and_an_exit_saves(sandbox: Sandbox) -> None:
         assert done.returncode == code, done.stderr
     assert checkpointd.open(sandbox.directory).snapshot(at="latest").step == len(endings)
     assert json.loads(sandbox.call("ctl", "--json", "status").stdout)["state"] != "running"
+
+
+def test_a_forked_child_does_not_stand_for_a_rank_that_died_at_once(sandbox: Sandbox) -> None:
+    # As a loader's worker does, the child outlives the rank with its connection to the daemon.
+    program = """
+        import os, signal, checkpointd
+        w = checkpointd.attach("checkpoints")
+        w.commit({}, step=1)
+        if os.fork():
+            os.kill(os.getpid(), signal.SIGKILL)
+        os.read(0, 1)
+    """
+    command = [sys.executable, "-c", textwrap.dedent(program)]
+    with subprocess.Popen(command, cwd=sandbox.folder, stdin=subprocess.PIPE) as first:
+        assert first.wait() == -signal.SIGKILL
+        done = sandbox.python(COUNT, "print(w.step)")
+    assert done.stdout == "2\n", done.stderr
 
 
 def test_a_last_checkpoint_that_fails_is_the_exit_code(sandbox: Sandbox) -> None:

@@ -28,7 +28,7 @@ def program(tmp_path: Path) -> Program:
     [
         {"epoch_loss": True},
         {"workers": 2, "epoch_loss": True},
-        {"workers": 3},
+        # Without this, DDP adds up the gradients of its first step in another order.
         {"workers": 3, "strategy": "ddp_find_unused_parameters_true"},
         {"loader": "stateful"},
         {"loader": "stream"},

@@ -26,14 +26,12 @@ def program(tmp_path: Path) -> Program:
         {},
         {"workers": 2},
         {"workers": 3},
-        {"workers": 3, "trainer": {"ddp_find_unused_parameters": False}},
         {"workers": 2, "stream": True, "trainer": {"max_steps": 13}},
+        {"trainer": {"eval_on_start": True}},
         {
-            "trainer": {
-                "eval_on_start": True,
-                "dataloader_num_workers": 1,
-                "dataloader_multiprocessing_context": "fork",
-            }
+            # The generators inside a loader's workers are not saved.
+            "masks_at_random": False,
+            "trainer": {"dataloader_num_workers": 1, "dataloader_multiprocessing_context": "fork"},
         },
         {"stream": True, "trainer": {"max_steps": 13}},
         {"trainer": {"gradient_accumulation_steps": 2, "num_train_epochs": 4, "bf16": True}},

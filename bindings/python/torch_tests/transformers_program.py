@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import checkpointd.transformers
@@ -32,9 +33,9 @@ def tiny_model() -> Any:
     return GPT2LMHeadModel(config)
 
 
-def collate(samples: list[Sample]) -> Sample:
+def collate(masked_share: float, samples: list[Sample]) -> Sample:
     tokens = torch.stack([sample["input_ids"] for sample in samples])
-    masked = tokens * (torch.rand(tokens.shape) > 0.3)
+    masked = tokens * (torch.rand(tokens.shape) >= masked_share)
     return {"input_ids": masked, "labels": tokens}
 
 
@@ -79,7 +80,7 @@ def main(options: Options) -> None:
     trainer = Trainer(
         model,
         TrainingArguments("output", **arguments | options.get("trainer", {})),
-        data_collator=collate,
+        data_collator=partial(collate, 0.3 if options.get("masks_at_random", True) else 0),
         train_dataset=Stream(samples) if options.get("stream") else samples,
         eval_dataset=samples[:4],
         callbacks=callbacks,
