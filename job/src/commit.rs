@@ -9,8 +9,6 @@ use crate::engine::Engine;
 use crate::worker::Worker;
 use crate::{Error, ErrorKind, Result, ToValue, Trusted, Type, parallel};
 
-/// From this many bytes on, the buffers of a commit outgrow a typical last-level cache.
-const UNCACHED: usize = 16 << 20;
 /// The bytes that a thread takes on at a time.
 const STRIDE: usize = 1 << 20;
 
@@ -90,7 +88,7 @@ impl<'w> Commit<'w> {
         let total = arrays.iter().map(|(_, _, bytes)| bytes.len()).sum();
         let mut strides = Vec::new();
         for &(key, array_type, bytes) in arrays {
-            if total < UNCACHED || !matches!(self.worker.engine, Engine::Native(_)) {
+            if total < parallel::UNCACHED || !matches!(self.worker.engine, Engine::Native(_)) {
                 self.put(key, Trusted(array_type, bytes));
                 continue;
             }

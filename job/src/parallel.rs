@@ -4,6 +4,8 @@ use std::sync::{Mutex, PoisonError};
 
 use crate::Result;
 
+/// From this many bytes on, the buffers of a commit outgrow a typical last-level cache.
+pub(crate) const UNCACHED: usize = 16 << 20;
 /// Starting a thread takes a small part of the time that so many bytes take.
 const BYTES_PER_THREAD: usize = 4 << 20;
 

@@ -29,6 +29,8 @@ mod step_clock;
 
 #[doc(hidden)]
 pub use bell::Bell;
+#[doc(hidden)]
+pub use copy::stream_slice;
 pub use fault::Fault;
 #[doc(hidden)]
 pub use fork::Generation;

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use job_core::source::copy_runs;
+use shm_registers::stream_slice;
 
 use super::{Arrays, Plan, Reader};
 use crate::{ArrayType, Error, ErrorKind, Result, parallel};
@@ -38,8 +39,15 @@ impl Arrays<'_> {
         }
         let source = self.pieces.get().map(|pieces| &*pieces.source);
         parallel::run_all(tasks, bytes, threads, |(own, plan, into)| {
-            if let Some(own) = own {
-                copy_runs(&own, &mut plan.from_own.into_iter().flatten(), into);
+            let mut runs = plan.from_own.into_iter().flatten();
+            match own {
+                Some(own) if bytes >= parallel::UNCACHED => {
+                    for (offset, range) in runs {
+                        stream_slice(&own[offset..][..range.len()], &mut into[range]);
+                    }
+                }
+                Some(own) => copy_runs(&own, &mut runs, into),
+                None => {}
             }
             for (entry, transfers) in plan.from_others {
                 let source = source.expect("the plan has listed the pieces");

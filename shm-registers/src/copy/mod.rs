@@ -69,6 +69,16 @@ pub(crate) unsafe fn stream(from: *const u8, to: *mut u8, len: usize) {
     unsafe { copy(from, to, len) }
 }
 
+/// `copy_from_slice` past the caches, for a part of far more than they hold.
+///
+/// # Panics
+/// If the lengths differ.
+pub fn stream_slice(from: &[u8], into: &mut [u8]) {
+    assert_eq!(from.len(), into.len());
+    // SAFETY: both slices have that length.
+    unsafe { stream(from.as_ptr(), into.as_mut_ptr(), into.len()) }
+}
+
 /// # Safety
 /// As for [`copy`], with at least a page to copy, no overlap, and a processor that has AVX.
 #[cfg(target_arch = "x86_64")]
