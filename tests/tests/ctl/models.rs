@@ -117,7 +117,7 @@ fn an_export_of_no_one_whole_object_is_refused() {
 
     for (flags, byte) in [("-k same", 7), ("-k own --rank 1", 1)] {
         export(&sandbox, &format!("{byte}.safetensors {flags}")).ok();
-        let bytes = fs::read(sandbox.path(&format!("{byte}.safetensors"))).unwrap();
+        let bytes = fs::read(sandbox.path(format!("{byte}.safetensors"))).unwrap();
         assert_eq!(SafeTensors::deserialize(&bytes).unwrap().tensor("w").unwrap().data(), [byte]);
     }
 }
