@@ -48,7 +48,8 @@ class Witness:
         # Rank 0 is the one that copies buffers.
         if self._death == ["commit", step] and rank == 0:
             resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-            faulthandler.enable()
+            # Reading the stack of a thread that still runs can crash before ours is printed.
+            faulthandler.enable(all_threads=False)
             self._tripwire.page = self._page
             address = ctypes.c_void_p(self._page.data_ptr())
             assert ctypes.CDLL(None).mprotect(address, mmap.PAGESIZE, 0) == 0
