@@ -90,8 +90,9 @@ class Rig:
         """Waits for the launcher, and removes its job."""
         if save_to == "checkpointd":
             subprocess.run(["prefix/bin/ctl", "stop"], cwd=self.disk, capture_output=True)
-        launch.terminate()
-        launch.communicate()
+        if launch.returncode is None:
+            launch.terminate()
+            launch.communicate()
         shutil.rmtree(self.disk / "checkpoints", ignore_errors=True)
 
     def time_blocked(self, save_to: str, side: int) -> float:
