@@ -1,7 +1,7 @@
 """GPT-2 with AdamW: commits and restores beside a plain copy and PyTorch's own checkpoints.
 
     pip install ./bindings/python torch safetensors
-    python bench/pytorch.py                  # three minutes, and 16 GiB of memory
+    python bench/pytorch.py                  # five minutes, and 16 GiB of memory
     python bench/pytorch.py save restore     # or some of: save, loop, replicated, restore
 
 Each part starts this program as the workers of a job, so `checkpointd` and `ctl` must be on the

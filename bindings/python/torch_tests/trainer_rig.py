@@ -164,4 +164,4 @@ def _as_under_torchrun(rank: int, workers: int) -> dict[str, str]:
 
 def assert_identical(outcome: dict[str, Any], expected: dict[str, Any]) -> None:
     torch.testing.assert_close(outcome["weights"], expected["weights"], rtol=0, atol=0)
-    assert outcome["facts"] == expected["facts"]
+    assert outcome["facts"] == expected["facts"], (outcome["facts"], expected["facts"])

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -111,6 +112,8 @@ class _Run:
         self._fetches = Fetches()
         self._log_lines = b""
         self._log_length = 0
+        # As if the job's earlier processes had run just before this one.
+        self._start_time = time.time()
 
     def init_state(
         self,
@@ -146,6 +149,7 @@ class _Run:
         )
 
     def _load(self, progress: dict[str, Any]) -> None:
+        self._start_time -= progress["seconds"]
         state = self._trainer.state
         vars(state).update(progress["counters"])
         state.log_history = [json.loads(line) for line in progress["log"].splitlines()]
@@ -231,6 +235,8 @@ class _Run:
         self._trainer._tr_loss.copy_(losses["since_last_log"])
         self._trainer._total_loss_scalar = losses["logged"]
         self._trainer._globalstep_last_logged = losses["step_of_last_log"]
+        # Newer releases take the mean loss and the speed over the steps since this one.
+        self._trainer._initial_global_step = losses["first_step"]
 
     def _counted(self, batches: Iterator[Any]) -> Iterator[Any]:
         while True:
@@ -242,7 +248,7 @@ class _Run:
             self._fetches.add(before)
             yield batch
 
-    def finish(self, finish: Callable[..., Any], *args: Any) -> Any:
+    def finish(self, finish: Callable[..., Any], trial: Any, samples: int, _start: float) -> Any:
         trainer = self._trainer
         step = trainer.state.global_step
         if self._pending is not None:
@@ -258,7 +264,7 @@ class _Run:
                 for callback in trainer.callback_handler.callbacks
             )
             self._saver.commit(step, progress)
-        return finish(*args)
+        return finish(trial, samples, self._start_time)
 
     def _progress(self) -> dict[str, Any]:
         trainer = self._trainer
@@ -272,7 +278,9 @@ class _Run:
                 "since_last_log": trainer._tr_loss,
                 "logged": trainer._total_loss_scalar,
                 "step_of_last_log": trainer._globalstep_last_logged,
+                "first_step": getattr(trainer, "_initial_global_step", 0),
             },
+            "seconds": time.time() - self._start_time,
             "callbacks": {name: it.state().get("attributes", {}) for name, it in callbacks.items()},
             "scheduler": trainer.lr_scheduler.state_dict(),
             "scaler": {} if scaler is None else scaler.state_dict(),
