@@ -79,6 +79,8 @@ class Model:
         self.reported: dict[int, State] = {}
         # The last checkpoint that was reported durable, until the job is known to have lost it.
         self.promised: int | None = None
+        # Where its state is in the history.
+        self.promised_at = 0
         self.harmed_since_promise = False
         self.ever_stored = False
         self.record_is_harmed = False
@@ -91,12 +93,15 @@ class Model:
     def report_durable(self, checkpoint: int) -> None:
         self.reported[checkpoint] = self.state
         self.promised = checkpoint
+        self.promised_at = len(self.history) - 1
         self.harmed_since_promise = False
         self.ever_stored = True
 
-    def forget(self, checkpoint: int) -> None:
-        """Its manifest is gone, so its id may be used again."""
+    def forget(self, checkpoint: int, remaining: list[int]) -> None:
+        """Its manifest is gone, so its id may be used again, as may any above those that remain."""
         self.reported.pop(checkpoint, None)
+        highest = max(remaining, default=0)
+        self.reported = {id: state for id, state in self.reported.items() if id <= highest}
 
     def check_stored(self, checkpoint: int, found: State) -> None:
         if checkpoint in self.reported:
@@ -106,6 +111,10 @@ class Model:
 
     def breaks_promise(self, newest_whole: int | None) -> bool:
         return self.promised is not None and (newest_whole or 0) < self.promised
+
+    def has_lost_promised_work(self, newest_whole: int | None, found: State) -> bool:
+        """A lower id may hold later work, since the ids of removed manifests are used again."""
+        return self.breaks_promise(newest_whole) and found not in self.history[self.promised_at :]
 
     def check_newest_whole(self, checkpoint: int | None) -> None:
         if not self.harmed_since_promise:

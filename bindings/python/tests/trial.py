@@ -225,7 +225,7 @@ class Trial:
         if file.suffix == ".manifest":
             self.model.ever_stored = True
             if remove:
-                self.model.forget(int(file.stem))
+                self.model.forget(int(file.stem), self.service.checkpoint_ids())
 
     def harm_a_file(self) -> None:
         files = self.service.stored_files(self.rng.choice([(".manifest",), (".pack",)]))
@@ -301,7 +301,7 @@ class Trial:
                 assert not model.ever_stored, "a job that had checkpoints started without one"
                 assert found == model.empty
             passed_over = bool(ids) and newest != ids[-1]
-            if passed_over or model.in_memory or model.breaks_promise(newest):
+            if passed_over or model.in_memory or model.has_lost_promised_work(newest, found):
                 assert self.service.has_complained(), "work was lost in silence"
                 model.promised = None
         self.started(found)
