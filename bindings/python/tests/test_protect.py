@@ -54,6 +54,20 @@ def advance(it: dict[str, Any]) -> None:
     it["replay"].seen = np.append(it["replay"].seen, noise)
 
 
+def test_a_state_that_outgrows_the_caches_is_restored_exactly(sandbox: Sandbox) -> None:
+    # From 16 MiB in all, copies stream whole cache lines. These begin and end inside one.
+    generator = np.random.default_rng(0)
+    sizes = [(16 << 20) + 3, 4099, 5]
+    saved = [generator.integers(1, 256, size, dtype=np.uint8) for size in sizes]
+    protect({"arrays": saved}, sandbox.directory).commit(1)
+
+    padded = [np.zeros(size + 2, dtype=np.uint8) for size in sizes]
+    state = protect({"arrays": [it[1:-1] for it in padded]}, sandbox.directory)
+    state.worker._leave()
+    for found, expected in zip(padded, saved, strict=True):
+        assert np.array_equal(found, np.pad(expected, 1))
+
+
 def test_everything_is_restored_in_place(sandbox: Sandbox) -> None:
     def run(directory: str, until: int) -> str:
         random.seed(0)
